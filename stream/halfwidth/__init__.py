@@ -1,0 +1,1 @@
+"""halfwidth says when an A/B test has enough data."""

@@ -1,0 +1,1 @@
+"""What users write and read: experiments, events and results. `schemas/` is made from these types."""

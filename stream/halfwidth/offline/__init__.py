@@ -1,0 +1,1 @@
+"""The stages and statistics of the worker, run on files."""

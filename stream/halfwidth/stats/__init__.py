@@ -1,0 +1,1 @@
+"""Moments, boundaries, rules and forecasts. Imports NumPy and SciPy only."""
