@@ -1,20 +1,32 @@
 """The input messages in their plainest spelling, their limits, and the other spellings of each field."""
 
+from collections.abc import Callable, Mapping
 from datetime import datetime
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, TypeVar
 
 from msgspec import Meta, Struct
 
 from halfwidth.model.errors import InputError, shown
+from halfwidth.model.times import parse_time
 
 MAX_RECORD_BYTES = 1 << 20
+MAX_EVENTS_IN_RECORD = 50_000
 MAX_DEPTH = 32
 MAX_NAME_LENGTH = 256
 MAX_COVARIATES = 32
 MAX_VALUE = 1e50  # sums of fourth powers stay finite
 
-Name = Annotated[str, Meta(min_length=1, max_length=MAX_NAME_LENGTH)]
-Value = Annotated[float, Meta(ge=-MAX_VALUE, le=MAX_VALUE)]
+Parsed = TypeVar("Parsed")
+
+
+def _spelled(*types: str) -> Meta:
+    """Tells the JSON Schema of the spellings that `parse_name` and its like accept."""
+    return Meta(extra_json_schema={"type": list(types)})
+
+
+Name = Annotated[str, Meta(min_length=1, max_length=MAX_NAME_LENGTH), _spelled("string", "number", "boolean")]
+Value = Annotated[float, Meta(ge=-MAX_VALUE, le=MAX_VALUE), _spelled("number", "string", "boolean")]
+Time = Annotated[int, _spelled("number", "string")] | datetime
 
 
 class Assignment(Struct, gc=False):
@@ -23,7 +35,7 @@ class Assignment(Struct, gc=False):
     experiment_id: Name
     unit_id: Name
     variant: Name
-    timestamp: int | datetime | None = None
+    timestamp: Time | None = None
     covariates: Annotated[dict[Name, Value], Meta(max_length=MAX_COVARIATES)] | None = None
 
 
@@ -33,7 +45,7 @@ class Outcome(Struct, gc=False):
     unit_id: Name
     metric: Name
     value: Value = 1.0
-    timestamp: int | datetime | None = None
+    timestamp: Time | None = None
     event_id: Name | None = None
     experiment_id: Name | None = None
 
@@ -46,7 +58,7 @@ class Command(Struct, forbid_unknown_fields=True):
 
     @property
     def key(self) -> str:
-        return f"{self.id}/{self.command}"
+        return f"{self.id}\t{self.command}"  # no id holds a tab
 
 
 def parse_name(value: object) -> str:
@@ -59,6 +71,10 @@ def parse_name(value: object) -> str:
         value = repr(value)
     if not isinstance(value, str) or not 0 < len(value) <= MAX_NAME_LENGTH:
         raise InputError(f"{shown(value)} is not text of 1 to {MAX_NAME_LENGTH} characters or an exact number")
+    try:
+        value.encode()
+    except UnicodeEncodeError:
+        raise InputError(f"{shown(value)} is not valid Unicode") from None
     return value
 
 
@@ -72,3 +88,48 @@ def parse_value(value: object) -> float:
     if not abs(number) <= MAX_VALUE:
         raise InputError(f"{shown(value)} is not a finite number within ±{MAX_VALUE:g}")
     return number
+
+
+def assignment_from(fields: Mapping[str, Any]) -> Assignment:
+    """An assignment in any accepted spelling. Its timestamp comes back in microseconds."""
+    return Assignment(
+        _required(fields, "experiment_id", parse_name),
+        _required(fields, "unit_id", parse_name),
+        _required(fields, "variant", parse_name),
+        _optional(fields, "timestamp", parse_time),
+        _optional(fields, "covariates", _parse_covariates),
+    )
+
+
+def outcome_from(fields: Mapping[str, Any]) -> Outcome:
+    """An outcome in any accepted spelling. Its timestamp comes back in microseconds."""
+    return Outcome(
+        _required(fields, "unit_id", parse_name),
+        _required(fields, "metric", parse_name),
+        # A null value is missing, which is neither the default of 1 nor 0.
+        _required(fields, "value", parse_value) if "value" in fields else 1.0,
+        _optional(fields, "timestamp", parse_time),
+        _optional(fields, "event_id", parse_name),
+        _optional(fields, "experiment_id", parse_name),
+    )
+
+
+def _parse_covariates(value: object) -> dict[str, float]:
+    if not isinstance(value, dict) or len(value) > MAX_COVARIATES:
+        raise InputError(f"{shown(value)} is not a map of at most {MAX_COVARIATES} names to numbers")
+    return {parse_name(name): parse_value(number) for name, number in value.items() if number is not None}
+
+
+def _required(fields: Mapping[str, Any], name: str, parse: Callable[[object], Parsed]) -> Parsed:
+    parsed = _optional(fields, name, parse)
+    if parsed is None:
+        raise InputError(f"{name} is missing")
+    return parsed
+
+
+def _optional(fields: Mapping[str, Any], name: str, parse: Callable[[object], Parsed]) -> Parsed | None:
+    value = fields.get(name)
+    try:
+        return None if value is None or value == "" else parse(value)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None

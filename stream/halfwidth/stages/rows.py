@@ -4,14 +4,18 @@ Every stored or packed value is a MessagePack array whose first item is a tag th
 and version. To change a layout, add a type with a new tag and keep reading the old one.
 """
 
-from collections.abc import Iterable
-from typing import Literal
+from collections.abc import Callable, Iterator, Sequence
+from typing import Literal, TypeVar
 from zlib import crc32
 
 import msgspec
 from msgspec import Struct
 
 COUNTED = 64  # added to a variant's index in `Report.steps`
+MAX_PACKED_BYTES = 500_000  # half of what a broker takes by default
+MAX_UNKNOWN_VARIANTS = 20
+
+Row = TypeVar("Row")
 
 pack = msgspec.msgpack.Encoder().encode
 
@@ -61,8 +65,22 @@ class Tally(Packed, tag="tally.1"):
     late_outcomes: int = 0
     early_outcomes: int = 0  # dated before the unit's start
     multiple_variants: int = 0  # units
-    expired_assignments: int = 0  # before the definition came
+    assignments_expired: bool = False  # before the definition came
     unknown_variants: dict[str, int] = msgspec.field(default_factory=dict)
+
+    def add(self, other: "Tally") -> None:
+        self.outcomes += other.outcomes
+        self.late_outcomes += other.late_outcomes
+        self.early_outcomes += other.early_outcomes
+        self.multiple_variants += other.multiple_variants
+        self.assignments_expired |= other.assignments_expired
+        for name, count in other.unknown_variants.items():
+            self.add_unknown(name, count)
+
+    def add_unknown(self, name: str, count: int = 1) -> None:
+        if name not in self.unknown_variants and len(self.unknown_variants) >= MAX_UNKNOWN_VARIANTS:
+            name = "(others)"
+        self.unknown_variants[name] = self.unknown_variants.get(name, 0) + count
 
 
 class Report(Packed, tag="report.1"):
@@ -70,7 +88,7 @@ class Report(Packed, tag="report.1"):
 
     experiment: str
     steps: bytes  # a variant's index for each enrolment, and that plus COUNTED for each counted unit
-    values: bytes  # little-endian float64, a row of `Experiment.columns` a counted unit; NaN is no value
+    values: bytes  # little-endian float64, a row of `Experiment.measures` a counted unit; NaN is no value
     tally: Tally
     paused: bool = False  # the answer to a pause order
 
@@ -79,7 +97,7 @@ class Reports(Packed, tag="reports.1"):
     partition: int
     read_at: int  # no event behind these reports was read later
     clock: int  # this join partition's reading clock, once they are applied
-    reports: list[Report]
+    reports: Sequence[Report]
 
 
 class Request(Packed, tag="request.1"):
@@ -108,5 +126,11 @@ def partition_of(name: str, partitions: int) -> int:
     return crc32(name.encode()) % partitions
 
 
-def partitions_of(names: Iterable[str], partitions: int) -> list[int]:
-    return [code % partitions for code in map(crc32, map(str.encode, names))]
+def pack_in_parts(rows: Sequence[Row], layout: Callable[[Sequence[Row]], Packed]) -> Iterator[bytes]:
+    """Pack rows in order into as many records as keep each within the broker's limit."""
+    packed = pack(layout(rows))
+    if len(packed) <= MAX_PACKED_BYTES or len(rows) < 2:
+        yield packed
+    else:
+        yield from pack_in_parts(rows[: len(rows) // 2], layout)
+        yield from pack_in_parts(rows[len(rows) // 2 :], layout)

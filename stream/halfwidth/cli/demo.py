@@ -1,0 +1,126 @@
+"""`halfwidth demo`: simulated traffic through a real Kafka and worker, or through the stages alone."""
+
+import asyncio
+import os
+import sys
+import tempfile
+import time
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+
+from aiokafka import AIOKafkaProducer
+from rich.console import Console
+
+from halfwidth.cli import views
+from halfwidth.model import times
+from halfwidth.model.errors import UnavailableError
+from halfwidth.model.results import Status, Stop
+from halfwidth.offline.traffic import EXPECTED_UNITS, RATES, Shoppers, demo_experiment
+from halfwidth.runtime.client import Client
+from halfwidth.runtime.connection import Connection
+from halfwidth.runtime.local_kafka import KAFKA_VERSION, LocalKafka, missing_tools
+from halfwidth.runtime.processes import free_port, last_line, running
+from halfwidth.runtime.topics import Topics
+from halfwidth.stages.memory import Pipeline
+
+Send = Callable[[list[bytes], list[bytes]], Awaitable[None]]
+Look = Callable[[], Awaitable[Status | None]]
+
+_BATCHES_A_SECOND = 4
+_LINES = 10
+
+
+def run_demo(in_process: bool, seconds: float, as_json: bool) -> None:
+    console = views.errors if as_json else views.console
+    missing = None if in_process else missing_tools()
+    if missing:
+        console.print(f"To run this on real Kafka, install {missing}.")
+    if in_process or missing:
+        console.print("Running the same three stages in one process, without Kafka.")
+        stop = asyncio.run(_in_process(console, seconds))
+    else:
+        stop = _on_local_kafka(console, seconds)
+    console.print("\nThe stop event:")
+    views.print_json(stop)
+    console.print(f"\n{stop.summary}")
+
+
+def _on_local_kafka(console: Console, seconds: float) -> Stop:
+    console.print(f"Starting Apache Kafka {KAFKA_VERSION} and a worker. The first run downloads Kafka.")
+    with (
+        tempfile.TemporaryDirectory(prefix="halfwidth-demo-") as scratch,
+        LocalKafka(free_port(), Path(scratch)) as kafka,
+    ):
+        log = Path(scratch, "worker.log")
+        command = [sys.executable, "-m", "halfwidth", "worker", "--broker", kafka.address, "--partitions", "1"]
+        command += ["--data-dir", f"{scratch}/worker", "--port", str(free_port())]
+        # The user's own settings are for their cluster, not for this one.
+        env = {name: value for name, value in os.environ.items() if not name.startswith("HALFWIDTH_")}
+        with running(command, log, env) as worker:
+            client = Client(Connection(kafka.address), Topics("halfwidth"))
+
+            def check() -> None:
+                if worker.poll() is not None:
+                    raise UnavailableError(f"the demo's worker ended: {last_line(log)}")
+
+            return asyncio.run(_on_cluster(console, seconds, client, "checkout", check))
+
+
+async def _on_cluster(console: Console, seconds: float, client: Client, name: str, check: Callable[[], None]) -> Stop:
+    async def look() -> Status | None:
+        check()
+        return (await client.catalog()).statuses.get(name)
+
+    await client.apply([demo_experiment(name)])
+    while await look() is None:  # until a worker has made the topics
+        await asyncio.sleep(0.2)
+    async with client.admin(), client.connection.open(AIOKafkaProducer, linger_ms=20) as producer:
+
+        async def send(assignments: list[bytes], outcomes: list[bytes]) -> None:
+            for role, events in ("outcomes", outcomes), ("assignments", assignments):
+                await asyncio.gather(*[await producer.send(client.topics[role], event) for event in events])
+
+        return await _drive(console, seconds, name, send, look)
+
+
+async def _in_process(console: Console, seconds: float) -> Stop:
+    pipeline, experiment = Pipeline(times.now()), demo_experiment()
+    pipeline.send("experiments", [experiment.to_json()])
+
+    async def send(assignments: list[bytes], outcomes: list[bytes]) -> None:
+        pipeline.send("assignments", assignments)
+        pipeline.send("outcomes", outcomes)
+        pipeline.tick(times.now())
+
+    async def look() -> Status | None:
+        return pipeline.statuses.get(experiment.id)
+
+    return await _drive(console, seconds, experiment.id, send, look)
+
+
+async def _drive(console: Console, seconds: float, name: str, send: Send, look: Look) -> Stop:
+    rates = " and ".join(f"{rate:.0%} in {variant}" for variant, rate in RATES.items())
+    console.print(f"Shoppers buy at {rates}. The estimate is hidden until the stop.\n")
+    console.print(f"{'units':>8}  {'interval':>9}  {'target':>8}  {'forecast':>8}")
+    shoppers, shown, next_look = Shoppers(name), 0, 0.0
+    batch = max(1, round(EXPECTED_UNITS / max(1, seconds * _BATCHES_A_SECOND)))
+    while True:
+        started = time.monotonic()
+        await send(*shoppers.arrive(batch if shoppers.sent < 2 * EXPECTED_UNITS else 0, times.now()))
+        if started >= next_look and (status := await look()):
+            next_look = started + 1
+            if status.stop:
+                return status.stop
+            if status.forecast and (not shown or status.n >= shown + EXPECTED_UNITS / _LINES * 0.9):
+                shown = status.n
+                console.print(_line(status))
+        await asyncio.sleep(started + 1 / _BATCHES_A_SECOND - time.monotonic())
+
+
+def _line(status: Status) -> str:
+    assert status.forecast is not None
+    half_width, target = status.precision[0].half_width or 0, status.precision[0].target_half_width or 1
+    arm = "─" * min(18, round(3 * half_width / target))
+    return (
+        f"{status.n:8,}   ±{half_width:.5f}  ±{target:.5f}  {status.forecast.units:8,}  {f'├{arm}?{arm}┤':^39}".rstrip()
+    )

@@ -1,0 +1,118 @@
+"""Results as a terminal shows them. Users' text is never read as markup, and can't carry an escape code."""
+
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from datetime import timedelta
+
+import click
+import msgspec
+from rich import box
+from rich.console import Console, Group, RenderableType
+from rich.progress import Progress
+from rich.table import Table
+from rich.text import Text
+
+from halfwidth.model.results import Comparison, Status
+
+# Into a pipe, nothing is wrapped, so that a line can be searched for.
+console = Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 1000)
+errors = Console(markup=False, emoji=False, highlight=False, stderr=True)
+
+
+def print_json(value: object) -> None:
+    click.echo(msgspec.json.format(msgspec.json.encode(value)))
+
+
+@contextmanager
+def progress(label: str) -> Iterator[Callable[[int, int | None], None]]:
+    """A bar on standard error, where that is a terminal. The block reports what is done of how much."""
+    with Progress(console=errors, transient=True, disable=not errors.is_terminal) as bar:
+        task = bar.add_task(label, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def plain(text: str, style: str = "") -> Text:
+    return Text("".join(each if each.isprintable() else repr(each)[1:-1] for each in text), style)
+
+
+def table(headers: Iterable[str], rows: Iterable[Iterable[str]], names: int = 1) -> Table:
+    """The first `names` columns hold text, and the others numbers."""
+    built = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for index, header in enumerate(headers):
+        built.add_column(header, justify="left" if index < names else "right", overflow="fold")
+    for row in rows:
+        built.add_row(*map(plain, row))
+    return built
+
+
+def figure(value: float | None, spec: str = ".4g") -> str:
+    return "-" if value is None else format(value, spec)
+
+
+def of_statuses(statuses: Mapping[str, Status | None], in_detail: bool) -> RenderableType:
+    """None stands for an experiment that no worker has taken up."""
+    if not statuses:
+        return plain("There are no experiments. Publish one with `halfwidth apply FILE`.")
+    if in_detail:
+        ((name, status),) = statuses.items()
+        return of_status(status) if status else plain(f"{name} is pending: no worker has taken it up yet.")
+    headers = "experiment", "state", "units", "progress", "forecast", "time left", "warnings"
+    return table(headers, ([name, *_overview(status)] for name, status in statuses.items()), names=2)
+
+
+def of_status(status: Status) -> RenderableType:
+    variants = (
+        [each.name, f"{each.planned_share:.1%}", f"{each.enrolled:,}", f"{each.n:,}"] for each in status.variants
+    )
+    parts: list[RenderableType] = [table(["variant", "planned", "enrolled", "counted"], variants)]
+    if status.stop is None:
+        rows = (
+            [each.metric, each.variant, figure(each.half_width), figure(each.target_half_width), each.guard or "-"]
+            for each in status.precision
+        )
+        parts.append(table(["metric", "variant", "half-width", "target", "guard"], rows, names=2))
+    if status.comparisons:
+        headers = "metric", "variant", "control mean", "mean", "estimate", "interval", "p"
+        parts.append(table(headers, map(_comparison, status.comparisons), names=2))
+    if notes := list(_notes(status)):
+        parts.append(Group(*notes))
+    return Group(plain(status.summary, "bold"), *(line for part in parts for line in (Text(), part)))
+
+
+def of_replay(status: Status) -> RenderableType:
+    return (
+        of_status(status) if status.stop else Group(plain("The data ends before the rule is met."), of_status(status))
+    )
+
+
+def _overview(status: Status | None) -> list[str]:
+    if status is None:
+        return ["pending", *"-----"]
+    state = status.stop.reason if status.stop else f"held by {status.guard}" if status.guard else "running"
+    forecast = figure(status.forecast.units if status.forecast else None, ",")
+    progress = figure(status.progress, ".0%")
+    return [state, f"{status.n:,}", progress, forecast, _time_left(status), ", ".join(status.warnings) or "-"]
+
+
+def _time_left(status: Status) -> str:
+    seconds = status.forecast.seconds_left if status.forecast else None
+    return "-" if seconds is None else "years" if seconds > 1e8 else str(timedelta(seconds=round(seconds)))
+
+
+def _comparison(each: Comparison) -> list[str]:
+    interval = "-" if each.ci_low is None else f"{figure(each.ci_low, '+.3g')} to {figure(each.ci_high, '+.3g')}"
+    means = figure(each.control_mean), figure(each.variant_mean)
+    return [each.metric, each.variant, *means, figure(each.estimate, "+.4g"), interval, figure(each.p_value, ".2g")]
+
+
+def _notes(status: Status) -> Iterator[Text]:
+    tallies = msgspec.structs.asdict(status.tallies)
+    for name, tally in tallies.items():
+        if tally:
+            each = [f"{key} ({count:,})" for key, count in tally.items()] if isinstance(tally, dict) else [f"{tally:,}"]
+            yield plain(f"{name.replace('_', ' ')}: {', '.join(each)}")
+    if status.stop is None:
+        if _time_left(status) != "-":
+            yield plain(f"time left at this pace: {_time_left(status)}")
+        yield from (plain(f"Warning: {warning}", "yellow") for warning in status.warnings.values())

@@ -1,0 +1,132 @@
+"""Reads the YAML and JSON that people write by hand, keeping every scalar as the text they typed."""
+
+import codecs
+import json
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from halfwidth.model.errors import InputError, shown
+from halfwidth.model.events import MAX_DEPTH, MAX_RECORD_BYTES
+from halfwidth.model.experiment import Experiment
+
+_NULLS = {"", "~", "null", "Null", "NULL"}
+_MAX_NODES = 200_000  # after aliases are expanded
+
+
+def load_experiments(path: Path) -> list[Experiment]:
+    """A file holds one definition, a list of them, or several YAML documents."""
+    entries = [entry for item in load_documents(path) for entry in (item if isinstance(item, list) else [item])]
+    experiments: dict[str, Experiment] = {}
+    for number, entry in enumerate(entries, 1):
+        where = f"{path}, experiment {number}" if len(entries) > 1 else str(path)
+        if not isinstance(entry, dict):
+            raise InputError(f"{where}: expected keys such as id, variants, metrics and design")
+        try:
+            experiment = Experiment.parse(entry)
+        except InputError as error:
+            raise InputError(f"{where}: {error}") from None
+        if experiments.setdefault(experiment.id, experiment) is not experiment:
+            raise InputError(f"{where}: id: {shown(experiment.id)} is used twice")
+    if not experiments:
+        raise InputError(f"{path} holds no experiment")
+    return list(experiments.values())
+
+
+def load_experiment(path: Path | str) -> Experiment:
+    """Read the one experiment in a YAML or JSON file."""
+    experiments = load_experiments(Path(path))
+    if len(experiments) > 1:
+        raise InputError(f"{path} holds {len(experiments)} experiments, and only one can be used here")
+    return experiments[0]
+
+
+def load_documents(path: Path) -> list[Any]:
+    text = _read_text(path)
+    try:
+        builder = _Builder()
+        documents = [builder.build(node, 0) for node in yaml.compose_all(_untabbed(text), yaml.BaseLoader)]
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise InputError(f"{path}{line}: not YAML or JSON: {error.problem}") from None
+    except yaml.YAMLError:
+        raise InputError(f"{path} holds a control character, so it is not YAML or JSON") from None
+    except RecursionError:
+        raise InputError(f"{path} is nested deeper than {MAX_DEPTH} levels") from None
+    except InputError as error:
+        raise InputError(f"{path}, {error}") from None
+    return [document for document in documents if document is not None]
+
+
+def encoding_of(head: bytes) -> str:
+    """The encoding of a file that starts with these bytes, of those that editors and spreadsheets write."""
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if head[:2].count(0) == 1:
+        return "utf-16-be" if head[0] == 0 else "utf-16-le"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8-sig"
+
+
+def _read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_RECORD_BYTES + 1)
+        if len(data) > MAX_RECORD_BYTES:
+            raise InputError(f"{path} is larger than 1 MiB")
+        return data.decode(encoding_of(data))
+    except OSError as error:
+        raise InputError(f"can't read {path}: {error.strerror}") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252") from None
+
+
+def _untabbed(text: str) -> str:
+    """JSON may be indented with tabs, and YAML may not."""
+    try:
+        json.loads(text)
+    except ValueError:
+        return text
+    return text.replace("\t", " ")
+
+
+class _Builder:
+    """YAML would read the variants `on` and `no` as booleans, `010` as 8, and let a key repeat."""
+
+    def __init__(self) -> None:
+        self.nodes = 0
+
+    def build(self, node: yaml.Node, depth: int) -> Any:
+        self.nodes += 1
+        if depth > MAX_DEPTH or self.nodes > _MAX_NODES:
+            raise _problem(node, f"more than {MAX_DEPTH} levels or {_MAX_NODES:,} values")
+        if isinstance(node, yaml.ScalarNode):
+            return None if node.style is None and node.value in _NULLS else _text(node)
+        if isinstance(node, yaml.SequenceNode):
+            return [self.build(item, depth + 1) for item in node.value]
+        mapping: dict[str, Any] = {}
+        merged: dict[str, Any] = {}
+        for key, value in node.value:
+            if not isinstance(key, yaml.ScalarNode):
+                raise _problem(key, "a key must be plain text")
+            if _text(key) in mapping:
+                raise _problem(key, f"the key {shown(key.value)} stands twice")
+            built = self.build(value, depth + 1)
+            if key.value == "<<" and isinstance(built, dict):
+                merged = built
+            else:
+                mapping[_text(key)] = built
+        return merged | mapping
+
+
+def _text(node: yaml.ScalarNode) -> str:
+    """JSON escapes an emoji as two halves, which YAML leaves apart."""
+    return str(node.value).encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+
+
+def _problem(node: yaml.Node, message: str) -> InputError:
+    return InputError(f"line {node.start_mark.line + 1}: {message}")

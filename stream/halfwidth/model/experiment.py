@@ -1,0 +1,204 @@
+"""An experiment's definition. docs/experiments.md describes each key."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from math import isclose
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+from pydantic import BeforeValidator, Field, ValidationError, model_validator
+
+from halfwidth.model import times
+from halfwidth.model.errors import InputError, shown
+from halfwidth.model.fields import Count, Duration, Name, Number, Positive, PositiveCount, Section, Time
+
+MAX_VARIANTS = 2
+MAX_METRICS = 1
+
+Aggregate = Literal["first", "any", "count", "sum", "mean", "max"]
+Sides = Annotated[Literal[1, 2], BeforeValidator(lambda sides: {"1": 1, "2": 2}.get(str(sides), sides))]
+
+_MODES = {
+    "fixed_width": ("naive", "conservative", "always_valid"),
+    "fixed_power": ("naive", "conservative"),
+}
+_UNUSED_KEYS = {
+    "fixed_width": ("effect", "power"),
+    "fixed_power": ("half_width",),
+}
+_MAY_CHANGE = {"max_units", "max_forecast_units", "deadline", "labels"}
+
+
+class Measure(NamedTuple):
+    """How a unit's outcomes become one value."""
+
+    event: str
+    aggregate: Aggregate
+
+
+class Metric(Section):
+    name: Name
+    event: Name | None = None
+    aggregate: Aggregate | None = None
+
+    @property
+    def measure(self) -> Measure:
+        return Measure(self.event or self.name, self.aggregate or "first")
+
+
+class Design(Section):
+    rule: Literal["fixed_width", "fixed_power"]
+    half_width: Positive | None = None
+    effect: Number | None = None
+    null_effect: Number = 0.0
+    mode: Literal["naive", "conservative", "always_valid"] = "conservative"
+    alpha: Annotated[float, Field(ge=1e-9, lt=0.5)] = 0.05
+    power: Annotated[float, Field(ge=0.5, le=0.999999)] = 0.8
+    sides: Sides = 2
+    alpha_variance: Annotated[float, Field(ge=1e-9, lt=0.5)] = 0.1
+    expected_units: PositiveCount | None = None
+    min_units: Count = 100
+    min_events: Count = 25
+
+    @model_validator(mode="after")
+    def _fits_the_rule(self) -> Self:
+        for key in _UNUSED_KEYS[self.rule]:
+            if getattr(self, key) != Design.model_fields[key].default:
+                raise InputError(f"{key} has no meaning under {self.rule}")
+        if self.mode not in _MODES[self.rule]:
+            raise InputError(f"mode of {self.rule} is {' or '.join(_MODES[self.rule])}")
+        if self.rule == "fixed_width" and self.half_width is None:
+            raise InputError("half_width is required under fixed_width")
+        if self.rule == "fixed_power" and self.effect in (None, self.null_effect):
+            raise InputError("effect is required under fixed_power, and must differ from null_effect")
+        return self
+
+    def in_use(self) -> dict[str, Any]:
+        """The keys that the rule reads, defaults included."""
+        return self.model_dump(mode="json", exclude_none=True, exclude=set(_UNUSED_KEYS[self.rule]))
+
+
+class Experiment(Section):
+    """An A/B test and the rule that stops it."""
+
+    id: Name
+    variants: Annotated[dict[Name, Annotated[float, Field(ge=0, le=1e9)]], Field(min_length=2, max_length=MAX_VARIANTS)]
+    metrics: Annotated[list[Metric], Field(min_length=1, max_length=MAX_METRICS)]
+    design: Design
+    control: Name | None = None
+    assigned_as: Name | None = None
+    window: Duration | None = None
+    grace: Duration | None = None
+    starts_at: Time | None = None
+    deadline: Time | None = None
+    max_units: PositiveCount | None = None
+    max_forecast_units: PositiveCount | None = None
+    blind: bool = True
+    labels: Annotated[dict[Name, Name], Field(max_length=32)] = Field(default_factory=dict)
+
+    @classmethod
+    def parse(cls, data: Mapping[str, Any] | bytes) -> "Experiment":
+        """Check a definition, given as a mapping or as JSON. An `InputError` names the key at fault."""
+        try:
+            return cls.model_validate_json(data) if isinstance(data, bytes) else cls.model_validate(data)
+        except ValidationError as error:
+            raise InputError(first_problem(error)) from None
+
+    def to_json(self) -> bytes:
+        return self.model_dump_json(exclude_defaults=True).encode()
+
+    @cached_property
+    def variant_names(self) -> list[str]:
+        """The control, then the treatments as they are listed."""
+        control = self.control or next(iter(self.variants))
+        return [control, *(name for name in self.variants if name != control)]
+
+    @cached_property
+    def shares(self) -> list[float]:
+        total = sum(self.variants.values())
+        return [self.variants[name] / total for name in self.variant_names]
+
+    @cached_property
+    def measures(self) -> list[Measure]:
+        """What a unit's row of values holds."""
+        return [metric.measure for metric in self.metrics]
+
+    @property
+    def column_names(self) -> list[str]:
+        """The same row, by the names that it has in a table."""
+        return [metric.name for metric in self.metrics]
+
+    @cached_property
+    def events(self) -> dict[str, list[int]]:
+        """For each outcome `metric` that is measured, the places in that row which read it."""
+        places: dict[str, list[int]] = {}
+        for place, measure in enumerate(self.measures):
+            places.setdefault(measure.event, []).append(place)
+        return places
+
+    @property
+    def grace_period(self) -> int:
+        if self.grace is not None:
+            return self.grace
+        return min(max((self.window or 0) // 10, 5 * times.SECOND), times.HOUR)
+
+    def frozen_changes(self, new: "Experiment") -> list[str]:
+        """The keys in which `new` differs, of those that may not change once there is data."""
+        before, after = self._meaning(), new._meaning()
+        return [key for key in before if key not in _MAY_CHANGE and before[key] != after[key]]
+
+    def _meaning(self) -> dict[str, Any]:
+        """The definition with its defaults spelled out, so that writing one down is no change."""
+        return dict(self) | {
+            "variants": list(zip(self.variant_names, self.shares, strict=True)),
+            "control": None,
+            "metrics": [dict(metric) | metric.measure._asdict() for metric in self.metrics],
+            "assigned_as": self.assigned_as or self.id,
+            "grace": self.window and self.grace_period,
+        }
+
+    @model_validator(mode="after")
+    def _check_variants(self) -> Self:
+        if self.control is not None and self.control not in self.variants:
+            raise InputError(f"control: {shown(self.control)} is not one of {shown(list(self.variants))}")
+        total = sum(self.variants.values())
+        if total < 1 and not isclose(total, 1, abs_tol=0.011):
+            raise InputError(f"variants: the shares add up to {total:g}; give fractions of 1, or weights")
+        if not self.shares[0] or not any(self.shares[1:]):
+            raise InputError("variants: the control and at least one treatment need a share above 0")
+        return self
+
+    @model_validator(mode="after")
+    def _check_times(self) -> Self:
+        if self.window == 0:
+            raise InputError("window: must be longer than 0")
+        if self.window is None and self.grace is not None:
+            raise InputError("grace: has no meaning without a window")
+        if self.starts_at is not None and self.deadline is not None and self.deadline <= self.starts_at:
+            raise InputError("deadline: must come after starts_at")
+        for index, metric in enumerate(self.metrics):
+            if self.window and metric.aggregate is None:
+                raise InputError(f"metrics[{index}].aggregate: is required with a window")
+            if not self.window and metric.measure.aggregate != "first":
+                raise InputError(f"metrics[{index}].aggregate: {metric.aggregate} needs a window")
+        return self
+
+
+def first_problem(error: ValidationError) -> str:
+    """One line, such as `design.alpha: Input should be less than 0.5`."""
+    problem = error.errors(include_url=False)[0]
+    steps = (f"[{step}]" if isinstance(step, int) else f".{shown(step)[1:-1]}" for step in problem["loc"])
+    key = "".join(steps).removeprefix(".")
+    message = "is required" if problem["type"] == "missing" else problem["msg"].removeprefix("Value error, ")
+    return f"{key}: {message}" if key else message
+
+
+def refusal(old: Experiment | None, new: Experiment, state: Literal["running", "stopped", "deleted"]) -> str | None:
+    """Why an experiment that has data, or has ended, can't take this definition."""
+    advice = f"take a new id, and set assigned_as: {new.assigned_as or new.id}"
+    if old is None or state == "deleted":
+        return f"the id was deleted, and an id is never reused; {advice}"
+    if changes := old.frozen_changes(new):
+        return f"{', '.join(changes)} can't change, as it {'has data' if state == 'running' else 'has ended'}; {advice}"
+    if state == "stopped" and old.to_json() != new.to_json():
+        return f"it has ended, and stays ended; {advice}"
+    return None

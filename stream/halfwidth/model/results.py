@@ -1,0 +1,144 @@
+"""The messages that halfwidth publishes. An undefined number is null."""
+
+from datetime import datetime
+from typing import Any, Literal
+
+from msgspec import Struct
+
+from halfwidth.stats.design import Reason
+from halfwidth.stats.guards import Guard
+
+AlertKind = Literal[
+    "multiple_variants",
+    "late_outcomes",
+    "units_waiting",
+    "heavy_tail",
+    "assignments_expired",
+    "definition_refused",
+    "input_lost",
+]
+
+
+class Message(Struct, kw_only=True):
+    schema_version: int = 1
+
+
+class VariantCount(Struct):
+    name: str
+    n: int
+    enrolled: int
+    planned_share: float
+
+
+class Tallies(Struct):
+    """What was seen and left out."""
+
+    waiting_units: int  # enrolled and not yet counted, such as those with an open window
+    units_without_value: int  # for any metric; these are not in n
+    missing_values: dict[str, int]  # counted units that each metric leaves out
+    multiple_variants: int
+    early_outcomes: int
+    late_outcomes: int
+    unknown_variants: dict[str, int]
+
+
+class Precision(Struct):
+    """How close one comparison is to its target. It tells nothing of the effect."""
+
+    metric: str
+    variant: str
+    half_width: float | None
+    target_half_width: float | None
+    guard: Guard | None
+
+
+class Comparison(Struct):
+    """One metric in one treatment against the control."""
+
+    metric: str
+    variant: str
+    control_n: int
+    variant_n: int
+    control_mean: float | None
+    variant_mean: float | None
+    estimate: float | None
+    std_error: float | None
+    ci_low: float | None
+    ci_high: float | None
+    confidence: float
+    p_value: float | None
+    reject: bool | None
+    estimate_biased: bool
+
+
+class Forecast(Struct):
+    """The expected N at the stop, with a 95% band."""
+
+    units: int
+    low: int
+    high: int
+    seconds_left: float | None
+
+
+class Stop(Message, kw_only=True):
+    """An experiment has ended. There is one of these for each experiment."""
+
+    stop_id: str
+    experiment_id: str
+    reason: Reason
+    stopped_at: datetime
+    n: int
+    design: dict[str, Any]
+    blind: bool
+    variants: list[VariantCount]
+    comparisons: list[Comparison]
+    tallies: Tallies
+    warnings: list[str]
+    summary: str
+    labels: dict[str, str]
+
+
+class Status(Message, kw_only=True):
+    """Where an experiment stands. `comparisons` is empty while it is blind."""
+
+    experiment_id: str
+    state: Literal["running", "stopped"]
+    updated_at: datetime
+    last_counted_at: datetime | None
+    n: int
+    progress: float | None
+    forecast: Forecast | None
+    guard: Guard | None
+    blind: bool
+    variants: list[VariantCount]
+    precision: list[Precision]
+    comparisons: list[Comparison]
+    tallies: Tallies
+    warnings: dict[AlertKind, str]
+    summary: str
+    definition: dict[str, Any]
+    stop: Stop | None
+
+
+class Alert(Message, kw_only=True):
+    """A warning or advice that ends nothing."""
+
+    alert_id: str
+    experiment_id: str
+    kind: AlertKind
+    raised_at: datetime
+    summary: str
+    labels: dict[str, str]
+
+
+class Rejected(Message, kw_only=True):
+    """An input that can't be used."""
+
+    reason: str
+    topic: str
+    partition: int
+    offset: int
+    index: int | None  # within the record's array
+    original: str | None  # null where the bytes are not UTF-8
+    original_base64: bytes | None  # null for a tombstone
+    truncated: bool

@@ -1,0 +1,76 @@
+"""Opens a user's file as text, whatever its compression and encoding."""
+
+import codecs
+import gzip
+import io
+import sys
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from halfwidth.model.documents import encoding_of
+from halfwidth.model.errors import InputError
+
+OnProgress = Callable[[int, int | None], None]  # how much is done, and of how much if that is known
+
+_HEAD = 1 << 16
+_NOT_TABLES = {b"PK\x03\x04": "a zip file or an Excel workbook", b"\xd0\xcf\x11\xe0": "an Excel workbook"}
+
+
+def _as_windows(error: UnicodeError) -> tuple[str, int]:
+    """A Windows-1252 file may look like UTF-8 for its first million rows."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252"), error.end
+
+
+codecs.register_error("halfwidth-windows", _as_windows)
+
+
+class Stream(io.RawIOBase):
+    """Bytes whose head can be looked at first, even from a pipe."""
+
+    def __init__(self, file: IO[bytes] | gzip.GzipFile, on_read: Callable[[int], None] = lambda _: None) -> None:
+        self._file, self._on_read = file, on_read
+        self.head = self._unread = file.read(_HEAD)
+        self._done = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data, self._unread = self._unread[: len(buffer)] or self._file.read(len(buffer)), self._unread[len(buffer) :]
+        buffer[: len(data)] = data
+        self._done += len(data)
+        self._on_read(self._done)
+        return len(data)
+
+    def text(self) -> io.TextIOWrapper:
+        encoding = encoding_of(self.head)
+        errors = "halfwidth-windows" if encoding == "utf-8-sig" else "strict"
+        return io.TextIOWrapper(io.BufferedReader(self, _HEAD), encoding, errors, newline="")
+
+
+@contextmanager
+def opened(path: Path, on_progress: OnProgress) -> Iterator[Stream]:
+    """`-` is standard input. An `InputError` raised in the block gains the file's name."""
+    name = "standard input" if str(path) == "-" else str(path)
+    try:
+        with ExitStack() as stack:
+            file = sys.stdin.buffer if str(path) == "-" else stack.enter_context(path.open("rb"))
+            size = path.stat().st_size if path.is_file() else None
+            stream = Stream(file, lambda done: on_progress(done, size))
+            if stream.head.startswith(b"\x1f\x8b"):
+                stream = Stream(gzip.GzipFile(fileobj=io.BufferedReader(stream, _HEAD)))
+            if kind := _NOT_TABLES.get(stream.head[:4]):
+                raise InputError(f"this is {kind}; save it as CSV")
+            yield stream
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        raise InputError(f"{name}: the gzip data is damaged or cut short") from None
+    except OSError as error:
+        raise InputError(f"can't read {name}: {error.strerror or error}") from None
+    except UnicodeError:
+        raise InputError(f"{name} is not text in UTF-8, UTF-16 or Windows-1252") from None
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None

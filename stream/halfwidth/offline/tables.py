@@ -1,0 +1,132 @@
+"""Replays a table with one row a unit through the worker's own tracker."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from halfwidth.model import times
+from halfwidth.model.errors import InputError, shown
+from halfwidth.model.events import parse_name
+from halfwidth.model.experiment import Experiment
+from halfwidth.model.results import Status
+from halfwidth.offline.numbers import NumberColumn
+from halfwidth.offline.sheets import Chunk, loosely, read_chunks
+from halfwidth.offline.streams import OnProgress, opened
+from halfwidth.stages.monitor.reporting import status_of
+from halfwidth.stages.monitor.tracker import Tracker
+from halfwidth.stats.arrays import Indexes
+
+_UNKNOWN = 255
+_NAMES_LISTED = 20
+
+
+@dataclass(frozen=True)
+class Columns:
+    variant: str = "variant"
+    unit: str | None = None
+    renamed: Mapping[str, str] = field(default_factory=dict)  # a column's name, by the name in the experiment
+
+
+class TableReplay:
+    def __init__(self, experiment: Experiment, columns: Columns) -> None:
+        self.tracker = Tracker(experiment)
+        self._columns = columns
+        if unused := columns.renamed.keys() - set(experiment.column_names):
+            raise InputError(
+                f"the experiment reads no {shown(min(unused))}, only {shown(experiment.column_names, 200)}"
+            )
+        self._value_columns = [columns.renamed.get(name, name) for name in experiment.column_names]
+        self._numbers = [NumberColumn(name) for name in self._value_columns]
+        self._indexes = {name: index for index, name in enumerate(experiment.variant_names)}
+        self._found: dict[str, None] = {}
+        self._units: set[str] = set()
+
+    @property
+    def required(self) -> list[str]:
+        return [self._columns.variant, *self._value_columns, *filter(None, [self._columns.unit])]
+
+    def add(self, chunk: Chunk) -> None:
+        """Rows after the stop are checked too, and enter nothing."""
+        if self._columns.unit:
+            self._check_units(chunk.columns[self._columns.unit], chunk.rows)
+        cells = chunk.columns[self._columns.variant]
+        variants, names = self._variants(cells, chunk.rows)
+        known = np.flatnonzero(variants != _UNKNOWN)
+        if len(known) < len(variants):
+            chunk = _only(chunk, known.tolist())
+        pairs = zip(self._numbers, self._value_columns, strict=True)
+        values = np.array([numbers.read(chunk.columns[name], chunk.rows, chunk.delimiter) for numbers, name in pairs]).T
+        tracker = self.tracker
+        if tracker.reason is None:
+            before = tracker.progress.counted
+            tracker.feed_units(variants[known], values, times.now())
+            end = known[tracker.progress.counted - before - 1] if tracker.reason else len(variants)
+            skipped = np.flatnonzero(variants[:end] == _UNKNOWN).tolist()
+            for name, count in Counter(names[cells[row]] for row in skipped).items():
+                tracker.progress.tally.add_unknown(name, count)
+
+    def check_variants(self) -> None:
+        experiment = self.tracker.experiment
+        for name, share in zip(experiment.variant_names, experiment.shares, strict=True):
+            if share and name not in self._found:
+                raise InputError(f"no row has the variant {shown(name)}; found {shown(list(self._found), 300)}")
+
+    def status(self) -> Status:
+        status = status_of(self.tracker, "replay", times.now(), blind=False)
+        if status.forecast:
+            status.forecast.seconds_left = None
+        return status
+
+    def _variants(self, cells: Sequence[Any], rows: Sequence[int]) -> tuple[Indexes, dict[Any, str]]:
+        try:
+            names = {cell: self._name(cell) for cell in dict.fromkeys(cells)}
+        except TypeError:
+            raise InputError(f"the column {shown(self._columns.variant)} holds a list or an object") from None
+        near = {loosely(name): name for name in self._indexes}
+        for cell, name in names.items():
+            if name not in self._indexes and loosely(name) in near:
+                row, meant = rows[list(cells).index(cell)], near[loosely(name)]
+                raise InputError(f"row {row}: the variant {shown(name)} is spelled {shown(meant)} in the experiment")
+            if name in self._indexes or len(self._found) < _NAMES_LISTED:
+                self._found[name] = None
+        indexes = {cell: self._indexes.get(name, _UNKNOWN) for cell, name in names.items()}
+        return np.frombuffer(bytes(map(indexes.__getitem__, cells)), np.uint8), names
+
+    def _name(self, cell: Any) -> str:
+        if cell is None or cell != cell or not str(cell).strip():
+            return "(empty)"
+        name = parse_name(cell if isinstance(cell, int | float) else str(cell).strip()[:256])
+        whole = name.removesuffix(".0")  # as data frames write a column of integers that has gaps
+        return whole if name not in self._indexes and whole in self._indexes else name
+
+    def _check_units(self, cells: Sequence[Any], rows: Sequence[int]) -> None:
+        for row, cell in zip(rows, cells, strict=True):
+            unit = "" if cell is None else str(cell).strip()
+            if unit in self._units:
+                raise InputError(
+                    f"row {row}: the unit {shown(unit)} has a second row; "
+                    "replay data with several rows a unit as event files, with --assignments and --outcomes"
+                )
+            if unit:
+                self._units.add(unit)
+
+
+def replay_table(replay: TableReplay, path: Path, on_progress: OnProgress) -> Status:
+    with opened(path, on_progress) as stream:
+        return replay_chunks(replay, read_chunks(stream, replay.required))
+
+
+def replay_chunks(replay: TableReplay, chunks: Iterable[Chunk]) -> Status:
+    for chunk in chunks:
+        replay.add(chunk)
+    replay.check_variants()
+    return replay.status()
+
+
+def _only(chunk: Chunk, places: list[int]) -> Chunk:
+    columns: dict[str, Sequence[Any]] = {name: [cells[at] for at in places] for name, cells in chunk.columns.items()}
+    return Chunk([chunk.rows[at] for at in places], columns, chunk.delimiter)

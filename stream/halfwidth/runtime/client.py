@@ -1,0 +1,129 @@
+"""What the commands `apply`, `status`, `abort` and `delete` do on the cluster."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field
+from typing import Literal
+
+import msgspec
+from aiokafka import AIOKafkaProducer, TopicPartition
+from aiokafka.admin import AIOKafkaAdminClient
+from aiokafka.errors import KafkaError
+from aiokafka.partitioner import DefaultPartitioner
+
+from halfwidth.model.errors import InputError, UnavailableError, shown
+from halfwidth.model.events import Command
+from halfwidth.model.experiment import Experiment, refusal
+from halfwidth.model.results import Status
+from halfwidth.runtime.connection import Connection
+from halfwidth.runtime.reading import offsets, read_range
+from halfwidth.runtime.topics import Layout, Topics, ensure, partition_counts
+from halfwidth.stages.ingest import read_requests
+from halfwidth.stages.stage import Record
+
+Change = Literal["created", "updated", "unchanged"]
+
+
+@dataclass
+class Catalog:
+    """What has been asked for, and what the workers last said."""
+
+    definitions: dict[str, Experiment] = field(default_factory=dict)
+    aborted: set[str] = field(default_factory=set)
+    deleted: set[str] = field(default_factory=set)
+    statuses: dict[str, Status] = field(default_factory=dict)
+
+    @property
+    def ids(self) -> list[str]:
+        return sorted((self.definitions.keys() | self.statuses.keys()) - self.deleted)
+
+    def require(self, name: str) -> None:
+        if name in self.deleted:
+            raise InputError(f"the experiment {shown(name)} was deleted")
+        if name not in self.ids:
+            raise InputError(f"there is no experiment {shown(name)}; found {shown(self.ids, 200)}")
+
+    def change(self, new: Experiment) -> Change:
+        """What applying a definition would do. The worker checks again, on what it knows."""
+        published, status = self.definitions.get(new.id), self.statuses.get(new.id)
+        current = Experiment.parse(status.definition) if status else published
+        reason = None
+        if new.id in self.deleted:
+            reason = refusal(None, new, "deleted")
+        elif current and (new.id in self.aborted or (status and status.stop)):
+            reason = refusal(current, new, "stopped")
+        elif status and any(variant.enrolled for variant in status.variants):
+            reason = refusal(current, new, "running")
+        if reason:
+            raise InputError(f"{new.id}: {reason}")
+        return "created" if published is None else "unchanged" if published.to_json() == new.to_json() else "updated"
+
+
+@dataclass(frozen=True)
+class Client:
+    connection: Connection
+    topics: Topics
+
+    async def catalog(self) -> Catalog:
+        catalog = Catalog()
+        async with self.admin() as admin:
+            counts = await partition_counts(admin)
+            for request in read_requests(await self._read_all("experiments", counts))[0]:
+                if request.action == "apply":
+                    catalog.definitions[request.experiment] = Experiment.parse(request.definition)
+                else:
+                    (catalog.aborted if request.action == "abort" else catalog.deleted).add(request.experiment)
+            latest = await self._read_all("status", counts, latest=True)
+        for status in (msgspec.json.decode(record.value, type=Status) for record in latest if record.value):
+            catalog.statuses[status.experiment_id] = status
+        return catalog
+
+    async def apply(self, experiments: list[Experiment], replication: int | None = None) -> dict[str, Change]:
+        """Publish all of these definitions, or none if one is refused."""
+        async with self.admin() as admin:
+            await ensure(admin, self.topics, ["experiments"], Layout(replication=replication))
+        catalog = await self.catalog()
+        changes = {experiment.id: catalog.change(experiment) for experiment in experiments}
+        await self._publish(
+            [(each.id, each.id, each.to_json()) for each in experiments if changes[each.id] != "unchanged"]
+        )
+        return changes
+
+    async def command(self, command: Command) -> None:
+        catalog = await self.catalog()
+        catalog.require(command.id)
+        status = catalog.statuses.get(command.id)
+        if command.command == "abort" and status and status.stop:
+            raise InputError(f"{command.id} has already stopped: {status.stop.reason}")
+        await self._publish([(command.id, command.key, msgspec.json.encode(command))])
+
+    @asynccontextmanager
+    async def admin(self) -> AsyncIterator[AIOKafkaAdminClient]:
+        """Also turns a broker's errors inside the block into one line."""
+        try:
+            async with self.connection.open(AIOKafkaAdminClient) as admin:
+                yield admin
+        except (KafkaError, OSError) as error:
+            raise UnavailableError(f"Kafka at {self.connection.brokers} failed: {error!r}") from error
+
+    async def _publish(self, messages: list[tuple[str, str, bytes]]) -> None:
+        """A command has a key of its own, and must still follow its experiment's definition in one partition."""
+        topic = self.topics["experiments"]
+        async with self.admin(), self.connection.open(AIOKafkaProducer, acks="all") as producer:
+            partitions = sorted(await producer.partitions_for(topic))
+            sent = [
+                await producer.send(topic, value, key.encode(), DefaultPartitioner()(name.encode(), partitions, []))
+                for name, key, value in messages
+            ]
+            for acknowledged in sent:
+                await acknowledged
+
+    async def _read_all(self, role: str, counts: dict[str, int], latest: bool = False) -> list[Record]:
+        """A topic's records, or only the latest of each key."""
+        found: dict[object, Record] = {}
+        async with self.connection.reader() as reader:
+            for number in range(counts.get(self.topics[role], 0)):
+                partition = TopicPartition(self.topics[role], number)
+                async for records in read_range(reader, partition, *await offsets(reader, partition)):
+                    found.update((record.key if latest else (number, record.offset), record) for record in records)
+        return list(found.values())

@@ -1,0 +1,102 @@
+"""Takes aiokafka's fetches as whole record batches, with the offsets that they span.
+
+Its public API builds a Python object for every record, and hides the offsets that transaction
+markers take, without which a reader can't tell that it has reached the end.
+"""
+
+import asyncio
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from aiokafka import AIOKafkaConsumer, TopicPartition
+from aiokafka.consumer.fetcher import FetchError
+from aiokafka.errors import CorruptRecordException
+from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
+
+from halfwidth.stages.stage import Record
+
+
+class RecordBatch(Protocol):
+    """Still compressed. It can be read once."""
+
+    base_offset: int
+    next_offset: int
+
+    def __iter__(self) -> Iterator[Record]: ...
+
+
+@dataclass
+class Fetch:
+    """Every committed record of one partition from offset `start` up to `end`."""
+
+    start: int
+    end: int
+    batches: list[RecordBatch]
+    size: int = 0  # in bytes, as fetched
+    error: Exception | None = None
+
+
+async def fetches(consumer: AIOKafkaConsumer, timeout: float) -> dict[TopicPartition, Fetch]:
+    fetcher = consumer._fetcher
+    if fetcher.error_future.done():
+        fetcher.error_future.result()
+    if not fetcher._records:
+        waiter = fetcher._create_fetch_waiter()
+        await asyncio.wait([waiter], timeout=timeout)
+        waiter.cancel()
+    results, fetcher._records = fetcher._records, type(fetcher._records)()
+    if results:
+        fetcher._notify(fetcher._wait_consume_future)
+    taken = {partition: _take(partition, result) for partition, result in results.items()}
+    return {partition: fetch for partition, fetch in taken.items() if fetch is not None}
+
+
+def _take(partition: TopicPartition, result: Any) -> Fetch | None:
+    if isinstance(result, FetchError):
+        return Fetch(0, 0, [], error=result._error)
+    raw, state = result._partition_records, result._assignment.state_value(partition)
+    if not result._assignment.active or not state.has_valid_position or state.position != raw.next_fetch_offset:
+        return None
+    fetch = Fetch(state.position, state.position, [], raw._records.size_in_bytes())
+    try:
+        fetch.batches = list(_committed(raw, fetch))
+    except CorruptRecordException as error:
+        return Fetch(0, 0, [], error=error)
+    state.consumed_to(fetch.end)
+    return fetch
+
+
+def _committed(raw: Any, fetch: Fetch) -> Iterable[RecordBatch]:
+    while raw._records.has_next():
+        batch = raw._records.next_batch()
+        if not batch.validate_crc():
+            raise CorruptRecordException(f"the batch at offset {batch.base_offset} fails its checksum")
+        fetch.end = max(fetch.end, batch.next_offset)
+        raw._consume_aborted_up_to(batch.base_offset)
+        if batch.is_control_batch:
+            # Compaction may leave a marker's batch empty.
+            if any(ControlRecord.parse(marker.key) == ABORT_MARKER for marker in batch):
+                raw._aborted_producers.discard(batch.producer_id)
+        elif not (batch.is_transactional and batch.producer_id in raw._aborted_producers):
+            yield batch
+
+
+def wake_fetcher(consumer: AIOKafkaConsumer) -> None:
+    consumer._fetcher._notify(consumer._fetcher._wait_consume_future)
+
+
+def raise_group_error(consumer: AIOKafkaConsumer) -> None:
+    """The group's coordinator waits until its last error has been taken."""
+    consumer._coordinator.check_errors()
+
+
+async def abandon(client: Any) -> None:
+    """End the background tasks and sockets of a client that would not stop by itself."""
+    sender, fetcher = getattr(client, "_sender", None), getattr(client, "_fetcher", None)
+    for task in (sender and sender.sender_task, fetcher and fetcher._fetch_task):
+        if task:
+            task.cancel()
+    with suppress(Exception):
+        await asyncio.wait_for((getattr(client, "client", None) or client._client).close(), 1)

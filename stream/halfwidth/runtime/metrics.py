@@ -1,0 +1,131 @@
+"""Every Prometheus metric. No event can add a label value: they come from definitions and topics."""
+
+from collections import Counter as Tally
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple, get_args
+
+from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector, disable_created_metrics
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from halfwidth.model.results import AlertKind, Status
+from halfwidth.stats.guards import Guard
+
+STAGES = ("ingest", "join", "monitor")
+
+disable_created_metrics()  # type: ignore[no-untyped-call]
+REGISTRY = CollectorRegistry()
+ProcessCollector(registry=REGISTRY)
+
+_EVENTS = Counter("halfwidth_events", "Usable events read.", ["kind"], registry=REGISTRY)
+_COUNTS = {
+    "assignment": _EVENTS.labels("assignment"),
+    "outcome": _EVENTS.labels("outcome"),
+    "rejected": Counter("halfwidth_rejected_events", "Inputs sent to the rejected topic.", registry=REGISTRY),
+    "counted": Counter("halfwidth_counted_units", "Units counted, in all experiments.", registry=REGISTRY),
+}
+LOSSES = Counter("halfwidth_input_losses", "Times that input was gone before it was read.", registry=REGISTRY)
+RESTARTS = Counter(
+    "halfwidth_task_restarts", "Times a task went back to its last commit.", ["stage"], registry=REGISTRY
+)
+COMMITS = Histogram("halfwidth_commit_duration_seconds", "Time to commit a round.", ["stage"], registry=REGISTRY)
+_RESTORES = Histogram(
+    "halfwidth_restore_duration_seconds",
+    "Time to bring a store up to date with its changelog.",
+    ["stage"],
+    buckets=(0.1, 1, 10, 60, 600),
+    registry=REGISTRY,
+)
+_RESTORED = Counter("halfwidth_restored_records", "Changelog records read into stores.", ["stage"], registry=REGISTRY)
+for _stage in STAGES:
+    RESTARTS.labels(_stage)
+
+_TASK = ["stage", "topic", "partition"]
+_PAIR = ["experiment", "metric", "variant"]
+_GAUGES = {
+    "task_ready": (_TASK, "1 once a task has restored and is processing."),
+    "lag_records": (_TASK, "Offsets between a task's position and the end of its partition."),
+    "reading_clock_timestamp_seconds": (["partition"], "Everything in the input at this time is joined."),
+    "experiment_running": (["experiment"], "1 until the experiment stops."),
+    "experiment_stop_timestamp_seconds": (["experiment", "reason"], "When the experiment stopped."),
+    "experiment_last_counted_timestamp_seconds": (["experiment"], "When its latest unit was counted."),
+    "experiment_progress_ratio": (["experiment"], "Counted units over those it is expected to need."),
+    "experiment_forecast_units": (["experiment", "bound"], "The expected N, and the ends of its 95% band."),
+    "experiment_time_left_seconds": (["experiment"], "Until the stop, at the pace so far."),
+    "experiment_counted_units": (["experiment", "variant"], "Units with a value."),
+    "experiment_enrolled_units": (["experiment", "variant"], "Units assigned."),
+    "experiment_guard": (["experiment", "guard"], "1 for the guard that holds the rule back."),
+    "experiment_warning": (["experiment", "kind"], "1 while this warning stands."),
+    "experiment_half_width": (_PAIR, "The half-width as the rule sees it."),
+    "experiment_target_half_width": (_PAIR, "The half-width at which the rule stops."),
+    "experiment_estimate": (_PAIR, "Absent while the experiment is blind."),
+    "experiment_ci_low": (_PAIR, "The interval's low end. Absent while the experiment is blind."),
+    "experiment_ci_high": (_PAIR, "The interval's high end. Absent while the experiment is blind."),
+}
+
+
+class Reading(NamedTuple):
+    gauge: str
+    labels: list[str]
+    value: float | None
+
+
+def note_round(counts: Tally[str]) -> None:
+    for name, count in counts.items():
+        _COUNTS[name].inc(count)
+
+
+def note_restore(stage: str, records: int, seconds: float) -> None:
+    _RESTORES.labels(stage).observe(seconds)
+    _RESTORED.labels(stage).inc(records)
+
+
+class Gauges(Collector):
+    """Asks the open tasks at each scrape, so that a series leaves a worker with its partition."""
+
+    def __init__(self, readings: Callable[[], Iterable[Reading]]) -> None:
+        self._readings = readings
+
+    def collect(self) -> Iterable[GaugeMetricFamily]:
+        families = {
+            name: GaugeMetricFamily(f"halfwidth_{name}", text, labels=labels)
+            for name, (labels, text) in _GAUGES.items()
+        }
+        for gauge, labels, value in self._readings():
+            if value is not None:
+                families[gauge].add_metric(labels, value)
+        return families.values()
+
+
+def readings_of(status: Status) -> Iterator[Reading]:
+    for gauge, labels, value in (*_of_progress(status), *_of_parts(status)):
+        yield Reading(f"experiment_{gauge}", [status.experiment_id, *labels], value)
+
+
+def _of_progress(status: Status) -> Iterator[Reading]:
+    yield Reading("running", [], status.stop is None)
+    yield Reading("progress_ratio", [], status.progress)
+    if status.last_counted_at:
+        yield Reading("last_counted_timestamp_seconds", [], status.last_counted_at.timestamp())
+    if status.stop:
+        yield Reading("stop_timestamp_seconds", [status.stop.reason], status.stop.stopped_at.timestamp())
+    if forecast := status.forecast:
+        yield Reading("time_left_seconds", [], forecast.seconds_left)
+        for bound, units in ("low", forecast.low), ("expected", forecast.units), ("high", forecast.high):
+            yield Reading("forecast_units", [bound], units)
+    for guard in get_args(Guard):
+        yield Reading("guard", [guard], guard == status.guard)
+    for kind in get_args(AlertKind):
+        yield Reading("warning", [kind], kind in status.warnings)
+
+
+def _of_parts(status: Status) -> Iterator[Reading]:
+    for variant in status.variants:
+        yield Reading("counted_units", [variant.name], variant.n)
+        yield Reading("enrolled_units", [variant.name], variant.enrolled)
+    for precision in status.precision:
+        for gauge in ("half_width", "target_half_width"):
+            yield Reading(gauge, [precision.metric, precision.variant], getattr(precision, gauge))
+    for comparison in status.comparisons:
+        for gauge in ("estimate", "ci_low", "ci_high"):
+            yield Reading(gauge, [comparison.metric, comparison.variant], getattr(comparison, gauge))

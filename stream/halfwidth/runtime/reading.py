@@ -1,0 +1,34 @@
+"""Reads a partition from an offset up to where it ends now."""
+
+import asyncio
+from collections.abc import AsyncIterator
+
+from aiokafka import AIOKafkaConsumer, TopicPartition
+
+from halfwidth.runtime.internals.kafka import fetches
+from halfwidth.stages.stage import Record
+
+_SILENCE_SECONDS = 60  # longer than any transaction of ours may stay open and hold a reader back
+
+
+async def read_range(
+    reader: AIOKafkaConsumer, partition: TopicPartition, start: int, end: int
+) -> AsyncIterator[list[Record]]:
+    """The committed records, a batch at a time. The last may go past `end`."""
+    reader.assign([partition])
+    reader.seek(partition, start)
+    while start < end:
+        async with asyncio.timeout(_SILENCE_SECONDS):
+            while (fetch := (await fetches(reader, 1)).get(partition)) is None:
+                pass
+        if fetch.error:
+            raise fetch.error
+        for batch in fetch.batches:
+            yield list(batch) if batch.base_offset >= start else [each for each in batch if each.offset >= start]
+        start = fetch.end
+
+
+async def offsets(reader: AIOKafkaConsumer, partition: TopicPartition) -> tuple[int, int]:
+    """The first offset, and the one after the last."""
+    first, end = await asyncio.gather(reader.beginning_offsets([partition]), reader.end_offsets([partition]))
+    return first[partition], end[partition]

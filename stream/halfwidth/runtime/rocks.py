@@ -1,0 +1,96 @@
+"""One partition of a Faust table in RocksDB. It is a cache of the changelog, and can always be rebuilt."""
+
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import cast
+
+import rocksdict
+
+from halfwidth.model.errors import UnavailableError
+
+_MIB = 1 << 20
+
+
+class DamagedStoreError(Exception):
+    """The files can't be trusted, and are to be rebuilt."""
+
+
+class RocksStore:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with self._translated():
+            self._db = rocksdict.Rdict(str(path), _options())
+        # A crash takes the store back to its last flush, which is as good a prefix of the changelog as any.
+        self._unlogged = rocksdict.WriteOptions()
+        self._unlogged.disable_wal = True  # type: ignore[method-assign,assignment]
+
+    def get_many(self, keys: list[bytes]) -> list[bytes | None]:
+        with self._translated():
+            return cast("list[bytes | None]", self._db.get(keys))  # type: ignore[arg-type]
+
+    def scan(self, prefix: bytes, start: bytes = b"") -> Iterator[tuple[bytes, bytes]]:
+        with self._translated():
+            cursor = self._db.iter()
+            cursor.seek(prefix + start)
+            while cursor.valid() and (key := cursor.key()).startswith(prefix):
+                yield key, cursor.value()
+                cursor.next()
+            cursor.status()  # a damaged block ends a scan as if there were no more keys
+
+    def write(self, writes: Iterable[tuple[bytes, bytes | None]]) -> None:
+        """All of these or none."""
+        batch = rocksdict.WriteBatch(raw_mode=True)
+        put, delete = batch.put, batch.delete
+        for key, value in writes:
+            if value is None:
+                delete(key)
+            else:
+                put(key, value)
+        with self._translated():
+            self._db.write(batch, self._unlogged)
+
+    def close(self) -> None:
+        with suppress(Exception):  # what is not flushed is read from the changelog again
+            self._db.close()
+
+    @contextmanager
+    def _translated(self) -> Iterator[None]:
+        """rocksdict raises plain exceptions."""
+        try:
+            yield
+        except Exception as error:
+            if "IO error" not in str(error) or "No such file" in str(error):
+                raise DamagedStoreError(f"{self.path}: {error}") from error
+            cause = "is full" if "No space left" in str(error) or "quota" in str(error) else "can't be used"
+            raise UnavailableError(
+                f"the disk under {self.path} {cause} ({error}). Nothing is lost: mend that, and start the worker again"
+            ) from error
+
+
+def wipe(path: Path) -> None:
+    shutil.rmtree(path, ignore_errors=True)
+
+
+@cache
+def _options() -> rocksdict.Options:
+    """One block cache serves every partition, and holds their indexes and filters too."""
+    blocks = rocksdict.BlockBasedOptions()
+    blocks.set_block_cache(rocksdict.Cache(48 * _MIB))
+    blocks.set_cache_index_and_filter_blocks(True)
+    blocks.set_pin_l0_filter_and_index_blocks_in_cache(True)
+    blocks.set_bloom_filter(10, False)  # most reads are for a unit that is not there yet
+    options = rocksdict.Options(raw_mode=True)
+    options.create_if_missing(True)
+    options.set_block_based_table_factory(blocks)
+    options.set_compression_type(rocksdict.DBCompressionType.lz4())
+    options.set_write_buffer_size(12 * _MIB)
+    options.set_max_write_buffer_number(2)
+    options.set_memtable_whole_key_filtering(True)
+    options.set_memtable_prefix_bloom_ratio(0.05)
+    options.set_max_open_files(256)
+    options.set_keep_log_file_num(2)
+    options.set_max_log_file_size(_MIB)
+    return options

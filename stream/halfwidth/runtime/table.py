@@ -1,0 +1,118 @@
+"""One partition of a table: a RocksDB store that is always a committed prefix of its changelog."""
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+from typing import cast
+from uuid import uuid4
+
+import msgspec
+from aiokafka import AIOKafkaConsumer, TopicPartition
+
+from halfwidth.model import times
+from halfwidth.model.errors import InputError
+from halfwidth.runtime.reading import read_range
+from halfwidth.runtime.rocks import RocksStore, wipe
+from halfwidth.stages.rows import Packed, pack
+from halfwidth.stages.stage import RESERVED, Writes
+
+log = logging.getLogger(__name__)
+
+POSITION = RESERVED * 2 + b"position"  # in the changelog: the last record of every transaction
+_MARK = RESERVED * 2 + b"mark"  # in RocksDB alone
+
+
+class Position(Packed, tag="position.1"):
+    offset: int  # the next to read from the task's source
+    lineage: str  # drawn at the first commit, so it tells this changelog from any other of the same name
+    partitions: int
+
+
+class _Mark(Packed, tag="mark.1"):
+    origin: str  # the cluster and the changelog's name
+    offset: int  # of the last changelog record in the store
+    written_at: int
+
+
+@dataclass(frozen=True)
+class TableSpec:
+    path: Path
+    changelog: TopicPartition
+    partitions: int
+    cluster: str
+    tombstones_last: int  # the changelog's delete.retention.ms, in microseconds
+
+    @property
+    def origin(self) -> str:
+        return f"{self.cluster}/{self.changelog.topic}/{self.changelog.partition}"
+
+
+class Table:
+    def __init__(self, spec: TableSpec) -> None:
+        self.spec = spec
+        self.store = RocksStore(spec.path)
+        self.restored_records = 0
+        self._lineage = uuid4().hex
+
+    async def restore(self, reader: AIOKafkaConsumer, first: int, end: int) -> int | None:
+        """Catch up with the changelog, which spans these offsets. Return the task's position, if it has one."""
+        mark = self._mark()
+        if mark is not None and not await self._continue(reader, mark, first, end):
+            log.info("%s does not continue the changelog, and is rebuilt", self.spec.path)
+            mark = None
+        if mark is None:
+            self.store.close()
+            wipe(self.spec.path)
+            self.store = RocksStore(self.spec.path)
+            await self._replay(reader, first, end, None)
+        position = self._position()
+        if position is None:
+            return None
+        if position.partitions != self.spec.partitions:
+            raise InputError(
+                f"the internal topics were made with {position.partitions} partitions and now have "
+                f"{self.spec.partitions}; units are placed by that number, so start again under a new --prefix"
+            )
+        self._lineage = position.lineage
+        return position.offset
+
+    def changes(self, writes: Writes, offset: int) -> list[tuple[bytes, bytes | None]]:
+        """A round's changelog records. In key order, they compress better and enter RocksDB faster."""
+        keys = sorted(writes)
+        position = pack(Position(offset, self._lineage, self.spec.partitions))
+        return [*zip(keys, map(writes.__getitem__, keys), strict=True), (POSITION, position)]
+
+    def keep(self, changes: Iterable[tuple[bytes, bytes | None]], last_offset: int) -> None:
+        """Store changes that are committed, with the changelog offset of the last."""
+        self.store.write(chain(changes, [(_MARK, pack(_Mark(self.spec.origin, last_offset, times.now())))]))
+
+    async def _continue(self, reader: AIOKafkaConsumer, mark: _Mark, first: int, end: int) -> bool:
+        position = self._position()
+        may_miss_deletes = times.now() - mark.written_at > self.spec.tombstones_last / 2
+        if position is None or mark.origin != self.spec.origin or may_miss_deletes or not first <= mark.offset < end:
+            return False
+        return await self._replay(reader, mark.offset, end, position.lineage)
+
+    async def _replay(self, reader: AIOKafkaConsumer, start: int, end: int, lineage: str | None) -> bool:
+        """Apply changelog records. Compaction spares the latest position, so one always shows whose log this is."""
+        self.store.write([(_MARK, None)])  # a restore that is cut short starts afresh
+        last = None
+        async for records in read_range(reader, self.spec.changelog, start, end):
+            self.store.write(cast("list[tuple[bytes, bytes | None]]", [(each.key, each.value) for each in records]))
+            self.restored_records += len(records)
+            if records and records[-1].key == POSITION:
+                last = records[-1]
+        if last is None or lineage not in (None, msgspec.msgpack.decode(last.value or b"", type=Position).lineage):
+            return False
+        self.keep([], last.offset)
+        return True
+
+    def _mark(self) -> _Mark | None:
+        stored = self.store.get_many([_MARK])[0]
+        return msgspec.msgpack.decode(stored, type=_Mark) if stored else None
+
+    def _position(self) -> Position | None:
+        stored = self.store.get_many([POSITION])[0]
+        return msgspec.msgpack.decode(stored, type=Position) if stored else None

@@ -1,0 +1,117 @@
+"""A worker's life: wait for Kafka, make the topics, process until told to stop."""
+
+import asyncio
+import gc
+import logging
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path
+
+import filelock
+import uvloop
+from aiokafka.admin import AIOKafkaAdminClient
+
+from halfwidth.model.errors import InputError, UnavailableError
+from halfwidth.runtime import metrics
+from halfwidth.runtime.app import Cluster, Processor, Settings
+from halfwidth.runtime.connection import BROKER_ERRORS
+from halfwidth.runtime.topics import INPUTS, INTERNAL, OUTPUTS, ensure, setting
+from halfwidth.runtime.web import serving
+
+log = logging.getLogger(__name__)
+
+_LEAVE_SECONDS = 5
+
+
+def run_worker(settings: Settings) -> None:
+    with _locked(settings.data_dir):
+        # Python's default spends half the time scanning rows that live for one round and form no cycles.
+        gc.freeze()
+        gc.set_threshold(200_000, 50, 100)
+        uvloop.run(_Worker(settings).run())
+
+
+class _Worker:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._processor: Processor | None = None
+        self._failure: BaseException | None = None
+        self._ending = asyncio.Event()
+
+    async def run(self) -> None:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, self._ending.set)
+        async with serving(self._settings.host, self._settings.port, self._not_ready):
+            working = asyncio.ensure_future(self._work())
+            working.add_done_callback(lambda done: self._fail(None if done.cancelled() else done.exception()))
+            await self._ending.wait()
+            working.cancel()
+            if self._processor:
+                await self._processor.close_tasks()
+                await asyncio.wait([asyncio.ensure_future(self._processor.app.stop())], timeout=_LEAVE_SECONDS)
+        if self._failure:
+            raise self._failure
+
+    def _not_ready(self) -> str | None:
+        return self._processor.not_ready() if self._processor else "waiting for Kafka"
+
+    def _fail(self, error: BaseException | None) -> None:
+        self._failure = self._failure or error
+        self._ending.set()
+
+    async def _work(self) -> None:
+        processor = self._processor = Processor(self._settings, await self._prepare(), self._fail)
+        metrics.REGISTRY.register(metrics.Gauges(processor.readings))
+        ticking = asyncio.ensure_future(processor.ticker.run())
+        try:
+            await processor.app.start()
+            log.info(
+                "working on %s.*; metrics at http://%s:%d/metrics",
+                self._settings.topics.prefix,
+                self._settings.host,
+                self._settings.port,
+            )
+            stopped = asyncio.ensure_future(processor.app.wait_until_stopped())
+            await asyncio.wait([ticking, stopped], return_when=asyncio.FIRST_COMPLETED)
+            if not self._ending.is_set():
+                cause = ticking.exception() if ticking.done() else processor.app.crash_reason
+                raise UnavailableError(f"the worker can't go on: {cause!r}")
+        finally:
+            ticking.cancel()
+
+    async def _prepare(self) -> Cluster:
+        for attempt in count(1):
+            try:
+                return await self._inspect()
+            except BROKER_ERRORS as error:
+                if attempt.bit_count() == 1:
+                    log.warning("%s; trying again until it answers", str(error) or repr(error))
+                await asyncio.sleep(min(attempt / 4, 3))
+        raise AssertionError
+
+    async def _inspect(self) -> Cluster:
+        settings, topics = self._settings, self._settings.topics
+        async with settings.connection.open(AIOKafkaAdminClient) as admin:
+            counts = await ensure(admin, topics, (*INPUTS, *OUTPUTS, *INTERNAL), settings.layout)
+            changelogs = topics["join-changelog"], topics["monitor-changelog"]
+            lasting = {name: 1000 * int(await setting(admin, name, "delete.retention.ms")) for name in changelogs}
+            return Cluster((await admin.describe_cluster())["cluster_id"], counts[topics["units"]], lasting)
+
+
+@contextmanager
+def _locked(data_dir: Path) -> Iterator[None]:
+    lock = filelock.FileLock(data_dir / "lock")
+    try:
+        data_dir.mkdir(parents=True, exist_ok=True)
+        lock.acquire(timeout=3)
+    except filelock.Timeout:
+        raise InputError(f"another worker is using {data_dir}; each needs a --data-dir of its own") from None
+    except OSError as error:
+        raise InputError(f"can't use {data_dir} as --data-dir: {error.strerror}") from None
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            lock.release()

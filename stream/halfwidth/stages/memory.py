@@ -1,0 +1,124 @@
+"""The three stages in one process, with one partition each, no Kafka, and a clock moved by hand."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import msgspec
+from sortedcontainers import SortedDict
+
+from halfwidth.model import times
+from halfwidth.model.results import Alert, Rejected, Status, Stop
+from halfwidth.stages.ingest import DefinitionIngest, EventIngest
+from halfwidth.stages.join.clock import GAP
+from halfwidth.stages.join.join import Join
+from halfwidth.stages.monitor.monitor import Monitor
+from halfwidth.stages.readers import AssignmentReader, OutcomeReader
+from halfwidth.stages.rows import Tick, pack
+from halfwidth.stages.stage import Output, Round, Stage, Writes
+
+
+class MemoryRecord(NamedTuple):
+    value: bytes | None
+    offset: int = 0
+    timestamp: int | None = None
+    key: bytes | None = None
+    headers: Sequence[tuple[str, bytes | None]] = ()
+
+
+class MemoryStore:
+    def __init__(self) -> None:
+        self.data: SortedDict[bytes, bytes] = SortedDict()
+
+    def get_many(self, keys: list[bytes]) -> list[bytes | None]:
+        return list(map(self.data.get, keys))
+
+    def scan(self, prefix: bytes, start: bytes = b"") -> Iterator[tuple[bytes, bytes]]:
+        for key in self.data.irange(prefix + start):
+            if not key.startswith(prefix):
+                return
+            yield key, self.data[key]
+
+    def write(self, writes: Writes) -> None:
+        for key, value in writes.items():
+            if value is None:
+                self.data.pop(key, None)
+            else:
+                self.data[key] = value
+
+
+class Pipeline:
+    """Each call runs every stage until none has work left."""
+
+    def __init__(self, now: int, hold: int = times.HOUR, gap: int | None = GAP, partitions: int = 1) -> None:
+        self.now = now
+        self.statuses: dict[str, Status] = {}
+        self.stores = {(name, each): MemoryStore() for name in ("units", "observations") for each in range(partitions)}
+        self._hold, self._gap, self._partitions = hold, gap, partitions
+        self._topics: dict[tuple[str, int], list[MemoryRecord]] = defaultdict(list)
+        self._ingests: dict[str, Stage] = {
+            "experiments": DefinitionIngest("experiments", 0, partitions),
+            "assignments": EventIngest("assignments", 0, partitions, AssignmentReader()),
+            "outcomes": EventIngest("outcomes", 0, partitions, OutcomeReader()),
+        }
+        self.restart()
+
+    def restart(self) -> None:
+        """Make the stages anew from their stores, as a worker does."""
+        self._stages: dict[tuple[str, int], Stage] = {}
+        for each in range(self._partitions):
+            self._stages["units", each] = Join(
+                self.stores["units", each], each, self._partitions, self._hold, self._gap
+            )
+            self._stages["observations", each] = Monitor(self.stores["observations", each], self._partitions, "local")
+
+    def send(self, topic: str, values: Iterable[bytes | None]) -> None:
+        """Write records to `experiments`, `assignments` or `outcomes`."""
+        records = [MemoryRecord(value, offset, self.now // 1000) for offset, value in enumerate(values)]
+        self.deliver(self._ingests[topic].step(records, self.now).outputs)
+
+    def tick(self, now: int) -> None:
+        """Move the wall clock and the reading clock to this time."""
+        self.now = now
+        tick = pack(Tick([("input", 0, now)], {"input": 1}))
+        self.deliver([Output("units", tick, partition=each) for each in range(self._partitions)])
+
+    def deliver(self, outputs: list[Output]) -> None:
+        """Take what an ingest stage has put out."""
+        self._append(outputs)
+        while any([self._step(source) for source in self._stages]):  # noqa: C419 - every stage takes its turn
+            pass
+
+    @property
+    def stops(self) -> list[Stop]:
+        return [msgspec.json.decode(record.value or b"", type=Stop) for record in self._topics["stops", 0]]
+
+    @property
+    def alerts(self) -> list[Alert]:
+        return [msgspec.json.decode(record.value or b"", type=Alert) for record in self._topics["alerts", 0]]
+
+    @property
+    def rejected(self) -> list[Rejected]:
+        return [msgspec.json.decode(record.value or b"", type=Rejected) for record in self._topics["rejected", 0]]
+
+    def _step(self, source: tuple[str, int]) -> bool:
+        stage, records = self._stages[source], self._topics[source]
+        if not records and (stage.wake_at is None or stage.wake_at > self.now):
+            return False
+        done = stage.step(records, self.now)
+        del records[: done.consumed]
+        self.stores[source].write(done.writes | stage.checkpoint())
+        self._keep(done)
+        return True
+
+    def _keep(self, done: Round) -> None:
+        self._append([output for output in done.outputs if output.stream != "status"])
+        for name, status in done.statuses.items():
+            if status is None:
+                self.statuses.pop(name, None)
+            else:
+                self.statuses[name] = status
+
+    def _append(self, outputs: list[Output]) -> None:
+        for output in outputs:
+            self._topics[output.stream, output.partition or 0].append(MemoryRecord(output.value))

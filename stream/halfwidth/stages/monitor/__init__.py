@@ -1,0 +1,1 @@
+"""The third stage: merges moments, checks the rule after every unit, and stops."""

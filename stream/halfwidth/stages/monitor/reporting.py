@@ -1,0 +1,157 @@
+"""Builds an experiment's status, stop event and alerts."""
+
+from uuid import UUID, uuid5
+
+from halfwidth.model import times
+from halfwidth.model.experiment import Experiment
+from halfwidth.model.results import (
+    Alert,
+    AlertKind,
+    Comparison,
+    Forecast,
+    Precision,
+    Status,
+    Stop,
+    Tallies,
+    VariantCount,
+)
+from halfwidth.stages.monitor import health, summary
+from halfwidth.stages.monitor.tracker import Tracker
+from halfwidth.stats.readout import Readout, forecast, read_out
+
+_IDS = UUID("6f1c1d0e-5b7a-4e56-9d3c-68616c667769")
+
+
+def status_of(tracker: Tracker, origin: str, now: int, blind: bool) -> Status:
+    """`origin` names the deployment, so that ids differ between two that run the same experiment."""
+    experiment, progress = tracker.experiment, tracker.progress
+    readouts = read_out(tracker.design, progress.analysis)
+    guard = next((readout.guard for readout in readouts if readout.guard), None)
+    outlook = None if tracker.reason else _forecast(tracker, readouts, now)
+    hidden = blind and tracker.reason is None
+    status = Status(
+        experiment_id=experiment.id,
+        state="running",
+        updated_at=times.to_datetime(now),
+        last_counted_at=times.to_datetime(progress.last_counted_at) if progress.last_counted_at else None,
+        n=tracker.n,
+        progress=_progress(tracker, outlook),
+        forecast=outlook,
+        guard=guard,
+        blind=blind,
+        variants=_variants(tracker),
+        precision=[_precision(experiment, readout) for readout in readouts],
+        comparisons=[] if hidden else [_comparison(experiment, readout) for readout in readouts],
+        tallies=_tallies(tracker),
+        warnings=health.warnings(tracker, readouts),
+        summary=summary.of_running(experiment, tracker.n, guard, outlook),
+        definition=experiment.model_dump(mode="json", exclude_defaults=True),
+        stop=None,
+    )
+    if tracker.reason is not None:
+        status.stop = _stop(tracker, status, origin)
+        status.state, status.summary = "stopped", status.stop.summary
+    return status
+
+
+def alert_of(experiment_id: str, kind: AlertKind, text: str, labels: dict[str, str], origin: str, now: int) -> Alert:
+    return Alert(
+        alert_id=str(uuid5(_IDS, f"{origin}\n{experiment_id}\n{kind}\n{text}")),
+        experiment_id=experiment_id,
+        kind=kind,
+        raised_at=times.to_datetime(now),
+        summary=f"{experiment_id}: {text}",
+        labels=labels,
+    )
+
+
+def _stop(tracker: Tracker, status: Status, origin: str) -> Stop:
+    experiment, warnings = tracker.experiment, list(status.warnings.values())
+    assert tracker.reason is not None
+    return Stop(
+        stop_id=str(uuid5(_IDS, f"{origin}\n{experiment.id}")),
+        experiment_id=experiment.id,
+        reason=tracker.reason,
+        stopped_at=status.updated_at,
+        n=status.n,
+        design=experiment.design.in_use(),
+        blind=status.blind,
+        variants=status.variants,
+        comparisons=status.comparisons,
+        tallies=status.tallies,
+        warnings=warnings,
+        summary=summary.of_stop(experiment, tracker.reason, status.n, status.comparisons, status.tallies, warnings),
+        labels=experiment.labels,
+    )
+
+
+def _forecast(tracker: Tracker, readouts: list[Readout], now: int) -> Forecast | None:
+    band, since = forecast(readouts), tracker.progress.first_counted_at
+    if band is None:
+        return None
+    seconds_left = None
+    if since is not None and now > since:
+        remaining = min(band.expected, tracker.experiment.max_units or band.expected) - tracker.n
+        seconds_left = round(remaining * (now - since) / times.SECOND / tracker.n, 1)
+    return Forecast(band.expected, band.low, band.high, seconds_left)
+
+
+def _progress(tracker: Tracker, outlook: Forecast | None) -> float | None:
+    ends = [end for end in (outlook and outlook.units, tracker.experiment.max_units) if end]
+    return 1.0 if tracker.reason else tracker.n / min(ends) if ends else None
+
+
+def _variants(tracker: Tracker) -> list[VariantCount]:
+    experiment, progress = tracker.experiment, tracker.progress
+    columns = experiment.variant_names, progress.analysis.counts, progress.enrolled, experiment.shares
+    return [VariantCount(*row) for row in zip(*columns, strict=True)]
+
+
+def _tallies(tracker: Tracker) -> Tallies:
+    progress, tally = tracker.progress, tracker.progress.tally
+    missing = {
+        metric.name: progress.counted - sum(sample.moments.n for sample in samples)
+        for metric, samples in zip(tracker.experiment.metrics, progress.analysis.samples, strict=True)
+    }
+    return Tallies(
+        missing_values={name: count for name, count in missing.items() if count},
+        waiting_units=sum(progress.enrolled) - progress.counted,
+        units_without_value=progress.counted - tracker.n,
+        multiple_variants=tally.multiple_variants,
+        early_outcomes=tally.early_outcomes,
+        late_outcomes=tally.late_outcomes,
+        unknown_variants=dict(tally.unknown_variants),
+    )
+
+
+def _precision(experiment: Experiment, readout: Readout) -> Precision:
+    return Precision(
+        metric=experiment.metrics[readout.pair.metric].name,
+        variant=experiment.variant_names[readout.pair.variant],
+        half_width=readout.half_width,
+        target_half_width=readout.pair.rule.target_half_width,
+        guard=readout.guard,
+    )
+
+
+def _comparison(experiment: Experiment, readout: Readout) -> Comparison:
+    estimate, inference = readout.estimate, readout.inference
+    low = high = None
+    if estimate is not None and inference.half_width is not None:
+        low, high = estimate - inference.half_width, estimate + inference.half_width
+    return Comparison(
+        metric=experiment.metrics[readout.pair.metric].name,
+        variant=experiment.variant_names[readout.pair.variant],
+        control_n=readout.n0,
+        variant_n=readout.n1,
+        control_mean=readout.control_mean,
+        variant_mean=readout.variant_mean,
+        estimate=estimate,
+        std_error=readout.std_error,
+        ci_low=low,
+        ci_high=high,
+        confidence=inference.confidence,
+        p_value=inference.p_value,
+        reject=inference.reject,
+        estimate_biased=False,
+    )

@@ -1,0 +1,123 @@
+"""Turns the records of an input topic into checked events, and reasons for those it can't use."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+
+import msgspec
+
+from halfwidth.model import times
+from halfwidth.model.errors import InputError
+from halfwidth.model.events import Assignment, Outcome, assignment_from, outcome_from
+from halfwidth.stages.json_text import decode_object, events_in, is_plain
+from halfwidth.stages.stage import Record
+
+Event = TypeVar("Event", Assignment, Outcome)
+Item = TypeVar("Item")
+
+
+class Unusable(NamedTuple):
+    offset: int
+    item: int | None  # its index in the record's array
+    original: bytes | None
+    reason: str
+
+
+@dataclass
+class Events:
+    """Every event's timestamp here is in microseconds."""
+
+    assignments: list[Assignment] = field(default_factory=list)
+    outcomes: list[Outcome] = field(default_factory=list)
+    unusable: list[Unusable] = field(default_factory=list)
+
+
+class Reader(Protocol):
+    def read(self, records: Sequence[Record], now: int) -> Events: ...
+
+
+def dated(event: Event, micros: int | None, record: Record, now: int) -> Event:
+    """Give an event its time, or failing that its record's."""
+    if micros is None:
+        micros = record.timestamp * 1000 if record.timestamp and record.timestamp > 0 else now
+    if micros > now + times.DAY:
+        raise InputError("timestamp: more than a day in the future")
+    event.timestamp = micros
+    return event
+
+
+def read_each(record: Record, unusable: list[Unusable], read: Callable[[bytes], Item]) -> list[Item]:
+    """Read the text of each event in a record, and note those that can't be read."""
+    items = []
+    try:
+        for index, text in events_in(record.value):
+            try:
+                items.append(read(text))
+            except InputError as error:
+                unusable.append(Unusable(record.offset, index, record.value if index is None else text, str(error)))
+    except InputError as error:
+        unusable.append(Unusable(record.offset, None, record.value, str(error)))
+    return items
+
+
+class _NativeReader(Generic[Event]):
+    """Reads halfwidth's own shape. The plainest spelling is decoded and checked in one call."""
+
+    def __init__(self, kind: type[Event], build: Callable[[Mapping[str, Any]], Event]) -> None:
+        self._decode: Callable[[bytes], Event] = msgspec.json.Decoder(kind).decode
+        self._build: Callable[[Mapping[str, Any]], Event] = build
+
+    def _read(self, records: Sequence[Record], now: int) -> tuple[list[Event], list[Unusable]]:
+        events: list[Event] = []
+        unusable: list[Unusable] = []
+        decode, earliest, latest = self._decode, times.MILLISECONDS_FROM, (now + times.DAY) // 1000
+        for record in records:
+            value = record.value
+            try:
+                if value and is_plain(value):
+                    event = decode(value)
+                    stamp = event.timestamp
+                    if type(stamp) is int and earliest <= stamp <= latest:
+                        event.timestamp = stamp * 1000
+                    else:
+                        dated(event, None if stamp is None else times.parse_time(stamp), record, now)
+                    events.append(event)
+                    continue
+            except (msgspec.DecodeError, InputError):
+                pass
+            events += read_each(record, unusable, partial(self._event, record=record, now=now))
+        return events, unusable
+
+    def _event(self, text: bytes, record: Record, now: int) -> Event:
+        try:
+            if is_plain(text):
+                event = self._decode(text)
+                return dated(event, None if event.timestamp is None else times.parse_time(event.timestamp), record, now)
+        except (msgspec.DecodeError, InputError):
+            pass
+        event = self._build(decode_object(text))
+        return dated(event, micros_of(event), record, now)
+
+
+def micros_of(event: Assignment | Outcome) -> int | None:
+    """The time of an event that `assignment_from` or `outcome_from` has built."""
+    return event.timestamp if isinstance(event.timestamp, int) else None
+
+
+class AssignmentReader(_NativeReader[Assignment]):
+    def __init__(self) -> None:
+        super().__init__(Assignment, assignment_from)
+
+    def read(self, records: Sequence[Record], now: int) -> Events:
+        events, unusable = self._read(records, now)
+        return Events(assignments=events, unusable=unusable)
+
+
+class OutcomeReader(_NativeReader[Outcome]):
+    def __init__(self) -> None:
+        super().__init__(Outcome, outcome_from)
+
+    def read(self, records: Sequence[Record], now: int) -> Events:
+        events, unusable = self._read(records, now)
+        return Events(outcomes=events, unusable=unusable)

@@ -1,0 +1,73 @@
+"""The contract between a stage and whatever drives it: a worker's task, a replay or a test."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple, Protocol
+
+from halfwidth.model.results import Status
+
+Writes = dict[bytes, bytes | None]  # None deletes the key
+Stream = Literal["units", "observations", "stops", "alerts", "status", "rejected"]
+
+# No UTF-8 text holds this byte, so a unit's id can be its own key, and sorts before all other keys.
+RESERVED = b"\xff"
+
+
+class Record(Protocol):
+    """A Kafka record."""
+
+    @property
+    def offset(self) -> int: ...
+    @property
+    def timestamp(self) -> int | None: ...
+    @property
+    def key(self) -> bytes | None: ...
+    @property
+    def value(self) -> bytes | None: ...
+    @property
+    def headers(self) -> Sequence[tuple[str, bytes | None]]: ...
+
+
+class Store(Protocol):
+    """What earlier rounds have committed. A stage only reads it."""
+
+    def get_many(self, keys: list[bytes]) -> list[bytes | None]: ...
+
+    def scan(self, prefix: bytes, start: bytes = b"") -> Iterator[tuple[bytes, bytes]]:
+        """The keys with this prefix and their values, in order, from `prefix + start`."""
+
+
+class Output(NamedTuple):
+    stream: Stream
+    value: bytes | None
+    key: bytes | None = None
+    partition: int | None = None  # None goes by the key
+
+
+@dataclass
+class Round:
+    """The effects of one step. They are committed together or not at all."""
+
+    consumed: int = 0  # records; the driver offers the rest again
+    writes: Writes = field(default_factory=dict)
+    outputs: list[Output] = field(default_factory=list)
+    counts: Counter[str] = field(default_factory=Counter)
+    statuses: dict[str, Status | None] = field(default_factory=dict)
+
+
+class Stage(Protocol):
+    """One partition's work.
+
+    A round with writes or outputs is committed before the next step. If that fails, the stage is
+    dropped, and a new one is made from the store.
+    """
+
+    def step(self, records: Sequence[Record], now: int) -> Round: ...
+
+    def checkpoint(self) -> Writes:
+        """State that changes in most rounds and is worth no commit of its own. It goes with every commit."""
+
+    @property
+    def wake_at(self) -> int | None:
+        """When the stage wants a step even without records."""

@@ -1,0 +1,131 @@
+"""Takes an experiment's units in order, and finds the first at which it stops.
+
+A batch is checked after every one of its units at once, so N does not depend on the batches.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from halfwidth.stats.arrays import Flags, Floats, Indexes, first
+from halfwidth.stats.contrast import Contrast
+from halfwidth.stats.design import Design, Pair, Reason
+from halfwidth.stats.sample import Sample, Trace
+
+_CHUNK = 4096  # its traces stay in the processor's cache
+
+
+@dataclass
+class State:
+    counts: list[int]  # by variant: units with a value for some metric
+    samples: list[list[Sample]]  # by metric, then variant
+    n_stars: list[float | None]  # by pair
+    reason: Reason | None = None
+
+    @classmethod
+    def empty(cls, design: Design) -> "State":
+        samples = [[Sample() for _ in design.shares] for _ in design.estimands]
+        return cls([0] * len(design.shares), samples, [pair.n_star for pair in design.pairs])
+
+    @property
+    def n(self) -> int:
+        return sum(self.counts)
+
+
+def add_units(design: Design, state: State, variants: Indexes, values: Floats) -> int:
+    """Add units, one row of values each, until the experiment stops. Return how many were taken."""
+    taken = 0
+    with np.errstate(all="ignore"):  # an undefined statistic is NaN or infinite, and meets no rule
+        while taken < len(variants) and state.reason is None:
+            chunk = slice(taken, taken + _CHUNK)
+            taken += _Batch(design, state, variants[chunk], values[chunk]).take()
+    return taken
+
+
+class _Batch:
+    def __init__(self, design: Design, state: State, variants: Indexes, values: Floats) -> None:
+        self.design, self.state, self.variants = design, state, variants
+        self.columns = [estimand.read(values) for estimand in design.estimands]
+        present = [~np.isnan(y) for y, _ in self.columns]
+        members = [variants == variant for variant in range(len(design.shares))]
+        self.own = [[has_value & member for member in members] for has_value in present]
+        self.counted: Flags = np.logical_or.reduce(present)
+        self.traces: dict[tuple[int, int], Trace] = {}
+        self.tuned: dict[int, tuple[int, float]] = {}  # by pair: the row that fixes its n*, and n*
+
+    def take(self) -> int:
+        stops = [(row, reason) for reason, flags in self._stops() if (row := first(flags)) is not None]
+        last, self.state.reason = min(stops, key=lambda stop: stop[0], default=(len(self.variants) - 1, None))
+        self._keep(last + 1)
+        return last + 1
+
+    def _stops(self) -> list[tuple[Reason, Flags]]:
+        """Where each way of stopping applies, in order of precedence."""
+        design = self.design
+        stops = [] if self._out_of_reach() else self._rule_stops()
+        if design.max_units is not None and self.state.n + len(self.variants) >= design.max_units:
+            stops.append(("max_units", self._n() >= design.max_units))
+        return stops
+
+    def _rule_stops(self) -> list[tuple[Reason, Flags]]:
+        met, too_far = [], []
+        for index, pair in enumerate(self.design.pairs):
+            contrast = self._contrast(pair)
+            passed = self.design.guards.passed(contrast)
+            n_star = self._n_star(index, contrast, passed)
+            met.append(passed & pair.rule.met(contrast, n_star))
+            if limit := self.design.max_forecast_units:
+                too_far.append(passed & pair.rule.needs_more_than(limit * contrast.n / self._n(), contrast, n_star))
+        stops: list[tuple[Reason, Flags]] = [(self.design.pairs[0].rule.reason, np.logical_and.reduce(met))]
+        if too_far:
+            stops.append(("forecast_exceeded", np.logical_or.reduce(too_far)))
+        return stops
+
+    def _out_of_reach(self) -> bool:
+        """True where no row of the batch can stop, which spares the traces for most of an experiment."""
+        if self.design.max_forecast_units or None in self.state.n_stars:
+            return False
+        return any(self._least_variance(pair) > pair.rule.target * (1 + 1e-6) for pair in self.design.pairs)
+
+    def _least_variance(self, pair: Pair) -> float:
+        """A floor under V throughout the batch, since a sum of squared deviations never shrinks."""
+        floor = 0.0
+        for variant in (0, pair.variant):
+            moments = self.state.samples[pair.metric][variant].moments
+            if moments.n:
+                squares = moments.total(2, 0) - moments.total(1, 0) ** 2 / moments.n
+                floor += squares / (moments.n + int(np.count_nonzero(self.own[pair.metric][variant]))) ** 2
+        return floor
+
+    def _n_star(self, index: int, contrast: Contrast, passed: Flags) -> float:
+        """A pair's n* is fixed once, at the first unit that passes the guards. Until then it is NaN."""
+        if (known := self.state.n_stars[index]) is not None:
+            return known
+        if (row := first(passed)) is None:
+            return np.nan
+        n_star = float(max(contrast.n[row], contrast.unit_variance[row] / self.design.pairs[index].rule.target))
+        self.tuned[index] = row, n_star
+        return n_star
+
+    def _n(self) -> Floats:
+        return np.cumsum(self.counted, dtype=np.float64) + self.state.n
+
+    def _contrast(self, pair: Pair) -> Contrast:
+        for variant in (0, pair.variant):
+            if (pair.metric, variant) not in self.traces:
+                sample, own = self.state.samples[pair.metric][variant], self.own[pair.metric][variant]
+                self.traces[pair.metric, variant] = Trace(sample, own, *self.columns[pair.metric])
+        estimand = self.design.estimands[pair.metric]
+        return estimand.contrast(self.traces[pair.metric, 0], self.traces[pair.metric, pair.variant])
+
+    def _keep(self, rows: int) -> None:
+        state = self.state
+        for samples, owners, (y, x) in zip(state.samples, self.own, self.columns, strict=True):
+            for variant, own in enumerate(owners):
+                mine = own[:rows].nonzero()[0]
+                samples[variant] = samples[variant].added(y[mine], None if x is None else x[mine])
+        counts = np.bincount(self.variants[:rows][self.counted[:rows]], minlength=len(state.counts))
+        state.counts = [old + int(new) for old, new in zip(state.counts, counts, strict=True)]
+        for index, (row, n_star) in self.tuned.items():
+            if row < rows:
+                state.n_stars[index] = n_star

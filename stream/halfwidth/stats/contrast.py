@@ -1,0 +1,67 @@
+"""One treatment against the control: the estimate, and the variances that the rules read.
+
+Symbols follow docs/statistics.md: 0 is the control, v a variance and q a fourth central moment.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from halfwidth.stats.arrays import Floats
+from halfwidth.stats.sample import Trace
+
+
+class Contrast:
+    """A difference in means, after every row of a batch."""
+
+    def __init__(self, control: Trace, treatment: Trace) -> None:
+        self.control, self.treatment = control, treatment
+        self.n0, self.n1 = control.n, treatment.n
+
+    @cached_property
+    def means(self) -> tuple[Floats, Floats]:
+        return self.control.centre_y + self.control.offset_y, self.treatment.centre_y + self.treatment.offset_y
+
+    @cached_property
+    def estimate(self) -> Floats:
+        control, treatment = self.control, self.treatment
+        return (treatment.centre_y - control.centre_y) + (treatment.offset_y - control.offset_y)
+
+    @cached_property
+    def v(self) -> tuple[Floats, Floats]:
+        return np.maximum(self.control.central(2), 0), np.maximum(self.treatment.central(2), 0)
+
+    @cached_property
+    def q(self) -> tuple[Floats, Floats]:
+        return self.control.central(4), self.treatment.central(4)
+
+    @cached_property
+    def n(self) -> Floats:
+        return self.n0 + self.n1
+
+    @cached_property
+    def p(self) -> Floats:
+        return self.n1 / self.n
+
+    @cached_property
+    def smaller_n(self) -> Floats:
+        return np.minimum(self.n0, self.n1)
+
+    @cached_property
+    def variance(self) -> Floats:
+        """V, the variance of the estimate."""
+        v0, v1 = self.v
+        return np.where(self.smaller_n < 2, np.inf, v0 / self.n0 + v1 / self.n1)
+
+    @cached_property
+    def unit_variance(self) -> Floats:
+        """n V, which settles to a constant as n grows."""
+        return self.n * self.variance
+
+    @cached_property
+    def unit_variance_spread(self) -> Floats:
+        """sqrt(VZ) n kappa: the standard error of n V is this over sqrt(n)."""
+        (v0, v1), (q0, q1), p = self.v, self.q, self.p
+        s2 = (1 - p) * v1 + p * v0
+        vz = (1 - p) ** 2 / p * q1 + p**2 / (1 - p) * q0 - s2**2
+        return np.sqrt(np.maximum(vz, 0)) / (p * (1 - p))

@@ -1,0 +1,33 @@
+"""What must hold before any rule may stop. No guard reads the difference between variants."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from halfwidth.stats.arrays import Flags
+from halfwidth.stats.contrast import Contrast
+
+Guard = Literal["min_units", "min_events", "zero_variance"]
+
+
+@dataclass(frozen=True)
+class Guards:
+    min_units: int
+    min_events: int
+
+    def passed(self, contrast: Contrast) -> Flags:
+        passed: Flags = np.logical_and.reduce(list(self._each(contrast).values()))
+        return passed
+
+    def holding(self, contrast: Contrast) -> Guard | None:
+        return next((guard for guard, passed in self._each(contrast).items() if not passed[-1]), None)
+
+    def _each(self, contrast: Contrast) -> dict[Guard, Flags]:
+        control, treatment = contrast.control, contrast.treatment
+        events = np.minimum(control.not_zero + treatment.not_zero, control.not_one + treatment.not_one)
+        return {
+            "min_units": contrast.smaller_n >= max(self.min_units, 2),
+            "min_events": events * contrast.smaller_n >= self.min_events * contrast.n,
+            "zero_variance": contrast.variance > 0,
+        }

@@ -1,0 +1,118 @@
+"""The rules that stop on the variance of the estimate, and never read the estimate.
+
+Nordin and Schultzberg, "Precision-based designs for sequential randomized experiments".
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from halfwidth.stats.arrays import Flags, Floats
+from halfwidth.stats.boundaries import always_valid, z, z_power
+from halfwidth.stats.contrast import Contrast
+from halfwidth.stats.inference import Hypothesis, Inference, ordinary
+
+Mode = Literal["naive", "conservative", "always_valid"]
+
+_BAND = z(0.05, 2)  # the forecast's band is a 95% interval for n V
+
+
+@dataclass(frozen=True)
+class PrecisionRule(ABC):
+    reason: ClassVar[Literal["precision_reached", "power_reached"]]
+
+    mode: Mode
+    alpha: float
+    alpha_variance: float
+    hypothesis: Hypothesis
+
+    @property
+    @abstractmethod
+    def target(self) -> float:
+        """The variance to reach."""
+
+    @abstractmethod
+    def infer(self, contrast: Contrast, n_star: float, reached: bool) -> Inference:
+        """The result, where `reached` says that this rule ended the experiment."""
+
+    def met(self, contrast: Contrast, n_star: float) -> Flags:
+        return self.watched(contrast, n_star) <= self.target
+
+    def watched(self, contrast: Contrast, n_star: float) -> Floats:
+        """The variance that is held against the target. It is never below V."""
+        if self.mode == "naive":
+            return contrast.variance
+        return self._watched_at(contrast.n, contrast.unit_variance, contrast, n_star)
+
+    def half_width(self, contrast: Contrast, n_star: float) -> Floats:
+        return z(self.alpha, 2) * np.sqrt(self.watched(contrast, n_star))
+
+    @property
+    def target_half_width(self) -> float:
+        return z(self.alpha, 2) * float(np.sqrt(self.target))
+
+    def forecast(self, contrast: Contrast, n_star: float) -> Floats:
+        """The pair's n at the stop: the low end of its band, the expected value and the high end."""
+        unit_variance = _band(contrast, np.array([-1.0, 0.0, 1.0]))
+        n = np.maximum(unit_variance / self.target, 1)
+        for _ in range(100):
+            ratio = self._watched_at(n, unit_variance, contrast, n_star) / self.target
+            # The watched variance falls like 1/n to 1/n², and this power converges for all of those.
+            n, previous = np.maximum(n * ratio ** (2 / 3), 1), n
+            if not np.abs(n / previous - 1).max() > 1e-7:
+                break
+        return n
+
+    def needs_more_than(self, n: Floats, contrast: Contrast, n_star: float) -> Flags:
+        """Whether even the low end of the forecast's band lies above n."""
+        return self._watched_at(n, _band(contrast, -1.0), contrast, n_star) > self.target
+
+    def _watched_at(self, n: Floats, unit_variance: Floats, contrast: Contrast, n_star: float) -> Floats:
+        if self.mode == "conservative":
+            margin = contrast.unit_variance_spread * always_valid(n, n_star, self.alpha_variance, 1)
+            return (unit_variance + margin) / n
+        if self.mode == "always_valid":
+            return unit_variance * (always_valid(n, n_star, self.alpha, 2) / z(self.alpha, 2)) ** 2
+        return unit_variance / n
+
+
+def _band(contrast: Contrast, side: Floats | float) -> Floats:
+    error = contrast.unit_variance_spread / np.sqrt(contrast.n)
+    return np.maximum(contrast.unit_variance + side * _BAND * error, 0)
+
+
+@dataclass(frozen=True)
+class FixedWidth(PrecisionRule):
+    reason = "precision_reached"
+
+    wanted_half_width: float
+
+    @property
+    def target(self) -> float:
+        return (self.wanted_half_width / z(self.alpha, 2)) ** 2
+
+    def infer(self, contrast: Contrast, n_star: float, reached: bool) -> Inference:
+        inference = ordinary(contrast, self.alpha, self.hypothesis)
+        return replace(inference, half_width=self.wanted_half_width) if reached else inference
+
+
+@dataclass(frozen=True)
+class FixedPower(PrecisionRule):
+    reason = "power_reached"
+
+    effect: float
+    power: float
+
+    @property
+    def target(self) -> float:
+        sides = self.hypothesis.sides
+        distance = z(self.alpha, sides) + z_power(self.power, self.alpha, sides)
+        return ((self.effect - self.hypothesis.null) / distance) ** 2
+
+    def infer(self, contrast: Contrast, n_star: float, reached: bool) -> Inference:
+        variance = self.watched(contrast, n_star) if reached else contrast.variance
+        p_value = self.hypothesis.p_value(contrast.estimate, variance)
+        reject = None if p_value is None else p_value < self.alpha
+        return replace(ordinary(contrast, self.alpha, self.hypothesis), p_value=p_value, reject=reject)

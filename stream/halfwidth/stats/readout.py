@@ -1,0 +1,88 @@
+"""Where each comparison stands now, in plain numbers. An undefined number is None."""
+
+from dataclasses import dataclass
+from math import ceil, nan
+from typing import NamedTuple
+
+import numpy as np
+
+from halfwidth.stats.analysis import State
+from halfwidth.stats.arrays import finite
+from halfwidth.stats.contrast import Contrast
+from halfwidth.stats.design import Design, Pair
+from halfwidth.stats.guards import Guard
+from halfwidth.stats.inference import Inference
+from halfwidth.stats.sample import Sample, Trace
+
+MOST_UNITS = 10**18  # a forecast beyond this is shown as this, so that it fits any integer type
+
+
+class Band(NamedTuple):
+    """The experiment's N at the stop."""
+
+    low: int
+    expected: int
+    high: int
+
+
+@dataclass(frozen=True)
+class Readout:
+    pair: Pair
+    n0: int
+    n1: int
+    guard: Guard | None
+    half_width: float | None  # as the rule sees it
+    forecast: Band | None
+    largest_share: float  # of V, that one unit carries
+    control_mean: float | None
+    variant_mean: float | None
+    estimate: float | None
+    std_error: float | None
+    inference: Inference
+
+
+def read_out(design: Design, state: State) -> list[Readout]:
+    with np.errstate(all="ignore"):
+        return [_read(design, state, index) for index in range(len(design.pairs))]
+
+
+def forecast(readouts: list[Readout]) -> Band | None:
+    """The slowest comparison sets the pace, so there is no forecast until each has one."""
+    bands = [readout.forecast for readout in readouts if readout.forecast]
+    return Band(*map(max, zip(*bands, strict=True))) if len(bands) == len(readouts) else None
+
+
+def _read(design: Design, state: State, index: int) -> Readout:
+    pair, n_star = design.pairs[index], state.n_stars[index] or nan
+    samples = state.samples[pair.metric][0], state.samples[pair.metric][pair.variant]
+    contrast = design.estimands[pair.metric].contrast(*(Trace.at(sample, False) for sample in samples))
+    guard = design.guards.holding(contrast)
+    return Readout(
+        pair=pair,
+        n0=samples[0].moments.n,
+        n1=samples[1].moments.n,
+        guard=guard,
+        half_width=finite(pair.rule.half_width(contrast, n_star)) or None,
+        forecast=None if guard else _forecast(pair, contrast, n_star, state.n),
+        largest_share=_largest_share(samples),
+        control_mean=finite(contrast.means[0]),
+        variant_mean=finite(contrast.means[1]),
+        estimate=finite(contrast.estimate),
+        std_error=finite(np.sqrt(contrast.variance)),
+        inference=pair.rule.infer(contrast, n_star, reached=state.reason == pair.rule.reason),
+    )
+
+
+def _forecast(pair: Pair, contrast: Contrast, n_star: float, n: int) -> Band | None:
+    units = pair.rule.forecast(contrast, n_star) * n / contrast.n
+    return None if np.isnan(units).any() else Band(*(ceil(end) for end in np.clip(units, n, MOST_UNITS)))
+
+
+def _largest_share(samples: tuple[Sample, Sample]) -> float:
+    largest = variance = 0.0
+    for sample in samples:
+        if n := sample.moments.n:
+            centre = sample.moments.centre_y
+            largest = max(largest, (max(sample.high - centre, centre - sample.low) / n) ** 2)
+            variance += sample.moments.total(2, 0) / n**2
+    return largest / variance if variance else 0.0
