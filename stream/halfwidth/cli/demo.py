@@ -8,7 +8,6 @@ import time
 from collections.abc import Awaitable, Callable
 from pathlib import Path
 
-from aiokafka import AIOKafkaProducer
 from rich.console import Console
 
 from halfwidth.cli import views
@@ -74,11 +73,11 @@ async def _on_cluster(console: Console, seconds: float, client: Client, name: st
     await client.apply([demo_experiment(name)])
     while await look() is None:  # until a worker has made the topics
         await asyncio.sleep(0.2)
-    async with client.admin(), client.connection.open(AIOKafkaProducer, linger_ms=20) as producer:
+    async with client.sender() as publish:
 
         async def send(assignments: list[bytes], outcomes: list[bytes]) -> None:
-            for role, events in ("outcomes", outcomes), ("assignments", assignments):
-                await asyncio.gather(*[await producer.send(client.topics[role], event) for event in events])
+            await publish(client.topics["outcomes"], outcomes)
+            await publish(client.topics["assignments"], assignments)
 
         return await _drive(console, seconds, name, send, look)
 

@@ -19,14 +19,8 @@ MAX_VALUE = 1e50  # sums of fourth powers stay finite
 Parsed = TypeVar("Parsed")
 
 
-def _spelled(*types: str) -> Meta:
-    """Tells the JSON Schema of the spellings that `parse_name` and its like accept."""
-    return Meta(extra_json_schema={"type": list(types)})
-
-
-Name = Annotated[str, Meta(min_length=1, max_length=MAX_NAME_LENGTH), _spelled("string", "number", "boolean")]
-Value = Annotated[float, Meta(ge=-MAX_VALUE, le=MAX_VALUE), _spelled("number", "string", "boolean")]
-Time = Annotated[int, _spelled("number", "string")] | datetime
+Name = Annotated[str, Meta(min_length=1, max_length=MAX_NAME_LENGTH)]
+Value = Annotated[float, Meta(ge=-MAX_VALUE, le=MAX_VALUE)]
 
 
 class Assignment(Struct, gc=False):
@@ -35,7 +29,7 @@ class Assignment(Struct, gc=False):
     experiment_id: Name
     unit_id: Name
     variant: Name
-    timestamp: Time | None = None
+    timestamp: int | datetime | None = None
     covariates: Annotated[dict[Name, Value], Meta(max_length=MAX_COVARIATES)] | None = None
 
 
@@ -45,7 +39,7 @@ class Outcome(Struct, gc=False):
     unit_id: Name
     metric: Name
     value: Value = 1.0
-    timestamp: Time | None = None
+    timestamp: int | datetime | None = None
     event_id: Name | None = None
     experiment_id: Name | None = None
 

@@ -148,10 +148,10 @@ class Experiment(Section):
 
     def _meaning(self) -> dict[str, Any]:
         """The definition with its defaults spelled out, so that writing one down is no change."""
-        return dict(self) | {
+        return {key: getattr(self, key) for key in Experiment.model_fields} | {
             "variants": list(zip(self.variant_names, self.shares, strict=True)),
             "control": None,
-            "metrics": [dict(metric) | metric.measure._asdict() for metric in self.metrics],
+            "metrics": [metric.model_dump() | metric.measure._asdict() for metric in self.metrics],
             "assigned_as": self.assigned_as or self.id,
             "grace": self.window and self.grace_period,
         }

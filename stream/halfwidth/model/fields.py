@@ -56,8 +56,15 @@ def _time(value: object) -> int:
     return moment
 
 
+def _not_boolean(value: object) -> object:
+    if isinstance(value, bool):
+        raise InputError(f"{value} is not a number")
+    return value
+
+
 def _whole(value: object) -> object:
     """YAML users write a million as 1e6."""
+    value = _not_boolean(value)
     try:
         return float(value) if isinstance(value, str) and "e" in value.lower() else value
     except ValueError:
@@ -70,8 +77,8 @@ Name = Annotated[
     AfterValidator(_printable),
     WithJsonSchema({"type": ["string", "number"], "minLength": 1, "maxLength": MAX_NAME_LENGTH}),
 ]
-Number = Annotated[float, Field(ge=-MAX_VALUE, le=MAX_VALUE)]
-Positive = Annotated[float, Field(ge=1 / MAX_VALUE, le=MAX_VALUE)]
+Number = Annotated[float, Field(ge=-MAX_VALUE, le=MAX_VALUE), BeforeValidator(_not_boolean)]
+Positive = Annotated[float, Field(ge=1 / MAX_VALUE, le=MAX_VALUE), BeforeValidator(_not_boolean)]
 Count = Annotated[int, Field(ge=0, le=10**15), BeforeValidator(_whole)]
 PositiveCount = Annotated[int, Field(ge=1, le=10**15), BeforeValidator(_whole)]
 Duration = Annotated[

@@ -12,17 +12,29 @@ from halfwidth.model.experiment import Experiment
 from halfwidth.model.results import Alert, Rejected, Status, Stop
 
 _DIALECT = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
+# The types hold the plainest spelling. These are the others that `parse_name` and its like accept.
+_SPELLINGS = {"string": ["number", "boolean"], "number": ["string", "boolean"], "integer": ["number", "string"]}
 
 
 def schemas() -> dict[str, str]:
     """Each schema's text, by its file's name."""
     messages = (Assignment, Outcome, Command, Stop, Status, Alert, Rejected)
     found: dict[type, dict[str, Any]] = {kind: msgspec.json.schema(kind) for kind in messages}
+    for event in (Assignment, Outcome):
+        _widen(found[event]["$defs"][event.__name__])
     found[Experiment] = Experiment.model_json_schema()
     return {
         f"{kind.__name__.lower()}.schema.json": json.dumps(_DIALECT | schema, indent=2) + "\n"
         for kind, schema in found.items()
     }
+
+
+def _widen(schema: dict[str, Any]) -> None:
+    if schema.get("type") in _SPELLINGS:
+        schema["type"] = [schema["type"], *_SPELLINGS[schema["type"]]]
+    for inner in (*schema.get("properties", {}).values(), *schema.get("anyOf", ()), schema.get("additionalProperties")):
+        if inner:
+            _widen(inner)
 
 
 if __name__ == "__main__":

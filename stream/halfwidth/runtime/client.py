@@ -1,6 +1,7 @@
 """What the commands `apply`, `status`, `abort` and `delete` do on the cluster."""
 
-from collections.abc import AsyncIterator
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from typing import Literal
@@ -96,6 +97,17 @@ class Client:
         if command.command == "abort" and status and status.stop:
             raise InputError(f"{command.id} has already stopped: {status.stop.reason}")
         await self._publish([(command.id, command.key, msgspec.json.encode(command))])
+
+    @asynccontextmanager
+    async def sender(self) -> AsyncIterator[Callable[[str, Iterable[bytes]], Awaitable[None]]]:
+        """A function that writes records to a topic, and returns once the broker has them."""
+        async with self.admin(), self.connection.open(AIOKafkaProducer, enable_idempotence=True) as producer:
+
+            async def send(topic: str, values: Iterable[bytes]) -> None:
+                async with asyncio.timeout(60):
+                    await asyncio.gather(*[await producer.send(topic, value) for value in values])
+
+            yield send
 
     @asynccontextmanager
     async def admin(self) -> AsyncIterator[AIOKafkaAdminClient]:

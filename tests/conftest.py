@@ -1,0 +1,44 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from halfwidth.runtime.local_kafka import LocalKafka, missing_tools
+from halfwidth.runtime.processes import free_port
+from tests.support.deployment import Deployment
+from tests.support.needs import lacking
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+for _name in [name for name in os.environ if name.startswith("HALFWIDTH_")]:
+    del os.environ[_name]
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = Path(__file__).parents[2] / "shared"
+    if not (folder / "data").is_dir():
+        pytest.skip("the public data sets and reference tables are not in ../shared")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def java():
+    if missing := missing_tools():
+        lacking(f"Kafka tests need {missing}")
+
+
+@pytest.fixture(scope="session")
+def kafka(java, tmp_path_factory):
+    with LocalKafka(free_port(), tmp_path_factory.mktemp("kafka")) as broker:
+        yield broker
+
+
+@pytest.fixture
+def deployment(kafka, tmp_path):
+    with Deployment(kafka.address, tmp_path) as deployed:
+        yield deployed

@@ -1,0 +1,106 @@
+import json
+import time
+
+import pytest
+
+from halfwidth.model.documents import load_experiment, load_experiments
+from halfwidth.model.errors import InputError
+from halfwidth.model.experiment import Experiment
+from halfwidth.model.times import SECOND
+from tests.support.events import definition, windowed
+
+YAML = """
+id: café
+variants: {off: 0.5, on: 0.5}
+window: 1d 12h
+metrics: [{name: m, aggregate: any}]
+design: {rule: fixed_width, half_width: 1e-2, sides: 2}
+max_units: 1e6
+blind: no
+labels: {team: 010}
+"""
+
+
+@pytest.mark.parametrize(
+    ("defined", "message"),
+    [
+        (definition(max_unit=5), "unknown key 'max_unit'; did you mean 'max_units'?"),
+        (definition({"halfwidth": 1}), "design: unknown key 'halfwidth'; did you mean 'half_width'?"),
+        (definition({"alpha": 5}), "design.alpha: "),
+        (definition({"half_width": "nan"}), "design.half_width: "),
+        (definition({"half_width": 0}), "design.half_width: "),
+        (definition({"half_width": True}), "design.half_width: "),
+        (definition({"rule": "fixed_width"}), "half_width is required"),
+        (definition({"rule": "fixed_power", "effect": 0}), "effect is required"),
+        (definition({"rule": "fixed_power", "effect": 1, "mode": "always_valid"}), "mode"),
+        (definition({"effect": 1}), "effect has no meaning under fixed_width"),
+        (definition(id=None), "id: is required"),
+        (definition(id="a\nb"), "id: 'a\\nb' holds a control character"),
+        (definition(variants={"a": 1}), "variants: "),
+        (definition(variants={"a": 0.5, "b": 0.2}), "variants: the shares add up to 0.7"),
+        (definition(variants={"a": 0, "b": 1}), "variants: the control"),
+        (definition(control="c"), "control: 'c' is not one of"),
+        (definition(window="1h"), "metrics[0].aggregate: is required with a window"),
+        (definition(metrics=[{"name": "m", "aggregate": "sum"}]), "sum needs a window"),
+        (windowed("sum", window=24), "window: 24 is not a duration"),
+        (definition(deadline="soon"), "deadline: 'soon' is not"),
+    ],
+)
+def test_a_bad_definition_names_the_key(defined, message):
+    with pytest.raises(InputError) as caught:
+        Experiment.parse(defined)
+    assert message in str(caught.value)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+def test_a_file_keeps_the_text_that_was_typed(tmp_path, encoding):
+    (path := tmp_path / "e.yaml").write_bytes(YAML.replace("\n", "\r\n").encode(encoding))
+    read = load_experiment(path)
+    assert (read.id, read.variant_names, read.labels) == ("café", ["off", "on"], {"team": "010"})
+    assert (read.window, read.max_units, read.blind) == (36 * 3600 * SECOND, 10**6, False)
+    assert Experiment.parse(read.to_json()).to_json() == read.to_json()
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (YAML + "id: again", "line 10: the key 'id' stands twice"),
+        (YAML + "---" + YAML, "used twice"),
+        ("", "holds no experiment"),
+        ("a: [", "not YAML or JSON"),
+        ("[" * 5000, "32 levels"),
+        ("#" * 2**21, "larger than 1 MiB"),
+        ("a0: &a0 [x]\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i},' * 9}]\n" for i in range(12)), "200,000 values"),
+    ],
+    ids=range(7),
+)
+def test_a_bad_file_names_the_cause(tmp_path, text, message):
+    (path := tmp_path / "e.yaml").write_text(text)
+    with pytest.raises(InputError, match=message):
+        load_experiments(path)
+
+
+def test_json_may_have_tabs_and_escaped_emoji(tmp_path):
+    (path := tmp_path / "e.json").write_text(json.dumps(definition(id="🛒"), indent="\t"))
+    assert load_experiment(path).id == "🛒"
+
+
+def test_a_time_without_a_zone_is_utc_on_any_machine(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setenv("TZ", "JST-9")
+        time.tzset()
+        starts_at = Experiment.parse(definition(starts_at="2026-03-01 12:00")).starts_at
+    time.tzset()
+    assert starts_at == 1_772_366_400 * SECOND
+
+
+@pytest.mark.parametrize(("window", "grace"), [("10s", 5), ("10m", 60), ("7d", 3600)])
+def test_grace_is_a_tenth_of_the_window_within_bounds(window, grace):
+    assert Experiment.parse(windowed("any", window=window, grace=None)).grace_period == grace * SECOND
+
+
+def test_only_limits_and_labels_may_change():
+    old = Experiment.parse(definition())
+    same = definition({"alpha": 0.05}, variants={"a": 50, "b": 50}, control="a", max_units=9, labels={"x": "y"})
+    assert old.frozen_changes(Experiment.parse(same)) == []
+    assert old.frozen_changes(Experiment.parse(definition({"alpha": 0.1}, control="b"))) == ["variants", "design"]

@@ -1,0 +1,87 @@
+"""Definitions and events for tests, and the in-process pipeline with plain values in and out."""
+
+import json
+
+import numpy as np
+
+from halfwidth.model.experiment import Experiment
+from halfwidth.model.times import SECOND
+from halfwidth.stages.memory import Pipeline
+from halfwidth.stages.monitor.reporting import status_of
+from halfwidth.stages.monitor.tracker import Tracker
+
+T0 = 1_780_000_000  # seconds
+
+
+def definition(design=None, **keys):
+    """Its half-width is out of reach, unless the design says otherwise."""
+    design = design or {}
+    rule = {} if "rule" in design else {"rule": "fixed_width", "half_width": 1e-12}
+    return {"id": "e", "variants": {"a": 0.5, "b": 0.5}, "metrics": [{"name": "m"}], "design": rule | design} | keys
+
+
+def windowed(aggregate, **keys):
+    return definition(**{"window": "100s", "grace": "5s", "metrics": [{"name": "m", "aggregate": aggregate}]} | keys)
+
+
+def assignment(unit, variant="a", at=0, **fields):
+    return {"experiment_id": "e", "unit_id": unit, "variant": variant, "timestamp": T0 + at} | fields
+
+
+def outcome(unit, value=1, at=1, **fields):
+    return {"unit_id": unit, "metric": "m", "value": value, "timestamp": T0 + at} | fields
+
+
+def track(defined, variants, values, batch=None):
+    """The status after these units, fed in batches of this size."""
+    tracker = Tracker(Experiment.parse(defined))
+    variants, values = np.asarray(variants, np.uint8), np.asarray(values, float)
+    values = values[:, None] if values.ndim == 1 else values
+    batch = batch or len(variants) or 1
+    for start in range(0, len(variants), batch):
+        tracker.feed_units(variants[start : start + batch], values[start : start + batch], 1)
+    return status_of(tracker, "test", 1, blind=False)
+
+
+class Bench(Pipeline):
+    def __init__(self, *definitions, hold=3600, **options):
+        super().__init__(T0 * SECOND, hold * SECOND, **options)
+        self.tick(self.now)
+        self.apply(*definitions)
+
+    def put(self, topic, *events):
+        self.send(
+            topic, [each if each is None or isinstance(each, bytes) else json.dumps(each).encode() for each in events]
+        )
+
+    def apply(self, *definitions):
+        self.put("experiments", *definitions)
+
+    def assign(self, *events):
+        self.put("assignments", *events)
+
+    def observe(self, *events):
+        self.put("outcomes", *events)
+
+    def wait(self, seconds):
+        for _ in range(seconds):
+            self.tick(self.now + SECOND)
+
+    def jump(self, seconds):
+        """An outage or a backlog."""
+        self.tick(self.now + seconds * SECOND)
+
+    def status(self, name="e"):
+        self.wait(1)
+        return self.statuses[name]
+
+    def abort(self, name="e"):
+        self.put("experiments", {"id": name, "command": "abort"})
+        return next(stop for stop in self.stops if stop.experiment_id == name)
+
+    def alert_kinds(self):
+        self.wait(1)
+        return [alert.kind for alert in self.alerts]
+
+    def join_keys(self):
+        return [key for (name, _), store in self.stores.items() if name == "units" for key in store.data]
