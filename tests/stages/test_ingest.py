@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from halfwidth.model.times import SECOND
+from halfwidth.stages.ingest import EventIngest
 from halfwidth.stages.memory import MemoryRecord
 from halfwidth.stages.readers import AssignmentReader, OutcomeReader
 from tests.support.events import T0, Bench, assignment, definition, outcome
@@ -109,3 +110,9 @@ def test_a_bad_definition_is_rejected(value):
     bench = Bench(value, definition())
     assert [each.topic for each in bench.rejected] == ["experiments"]
     assert list(bench.statuses) == ["e"]
+
+
+def test_a_flood_of_bad_items_is_spread_over_rounds():
+    records = [MemoryRecord(b"[" + b"0," * 8000 + b"0]", offset) for offset in range(5)]
+    done = EventIngest("outcomes", 0, 1, OutcomeReader()).step(records, NOW)
+    assert (done.consumed, len(done.outputs)) == (2, 16_002)

@@ -85,3 +85,29 @@ def test_an_outage_over_the_deadline_loses_no_window_that_ended_before_it():
     bench.jump(500)
     bench.wait(6)
     assert [(stop.reason, stop.n) for stop in bench.stops] == [("deadline", 10)]
+
+
+def test_a_definition_with_a_past_deadline_first_counts_all_that_is_held():
+    bench = Bench(definition(id="other"))
+    for start in range(0, 30_000, 5000):
+        fill(bench, 5000, start)
+    bench.wait(20)
+    bench.apply(definition(deadline=T0 + 5))
+    assert [(stop.reason, stop.n) for stop in bench.stops] == [("deadline", 30_000)]
+
+
+def test_an_outage_counts_no_window_that_ended_after_the_deadline():
+    bench = Bench(windowed("any", deadline=T0 + 120))
+    bench.assign(*(assignment(unit, "ab"[unit % 2], at=0 if unit < 10 else 50) for unit in range(14)))
+    bench.jump(500)
+    bench.wait(6)
+    assert [stop.n for stop in bench.stops] == [10]
+
+
+def test_frequent_gaps_do_not_hold_a_window_for_ever():
+    bench = Bench(windowed("any", grace="60s", max_units=1))
+    bench.assign(assignment("u"))
+    for _ in range(7):
+        bench.wait(50)
+        bench.jump(4)
+    assert [stop.n for stop in bench.stops] == [1]

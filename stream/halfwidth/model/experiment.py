@@ -51,10 +51,10 @@ class Design(Section):
     effect: Number | None = None
     null_effect: Number = 0.0
     mode: Literal["naive", "conservative", "always_valid"] = "conservative"
-    alpha: Annotated[float, Field(ge=1e-9, lt=0.5)] = 0.05
+    alpha: Annotated[float, Field(ge=1e-9, le=0.499)] = 0.05
     power: Annotated[float, Field(ge=0.5, le=0.999999)] = 0.8
     sides: Sides = 2
-    alpha_variance: Annotated[float, Field(ge=1e-9, lt=0.5)] = 0.1
+    alpha_variance: Annotated[float, Field(ge=1e-9, le=0.499)] = 0.1
     expected_units: PositiveCount | None = None
     min_units: Count = 100
     min_events: Count = 25
@@ -184,7 +184,7 @@ class Experiment(Section):
 
 
 def first_problem(error: ValidationError) -> str:
-    """One line, such as `design.alpha: Input should be less than 0.5`."""
+    """One line, such as `design.alpha: Input should be less than or equal to 0.499`."""
     problem = error.errors(include_url=False)[0]
     steps = (f"[{step}]" if isinstance(step, int) else f".{shown(step)[1:-1]}" for step in problem["loc"])
     key = "".join(steps).removeprefix(".")

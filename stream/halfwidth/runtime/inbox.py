@@ -6,7 +6,7 @@ reports a hole, so its records are those of the partition, each once and in orde
 
 from collections import deque
 
-from halfwidth.runtime.internals.kafka import Fetch, RecordBatch
+from halfwidth.runtime.internals.kafka import Fetch, RecordBatch, records_of
 from halfwidth.stages.stage import Record
 
 ROUND_BYTES = 1 << 20  # uncompressed; it bounds a step's time and memory
@@ -53,7 +53,7 @@ class Inbox:
         while self._batches and room > 0:
             batch, first, size = self._batches.popleft()
             self._queued_bytes -= size
-            records = list(batch) if first == batch.base_offset else [each for each in batch if each.offset >= first]
+            records = records_of(batch, first)
             self._records += records
             room -= _size(records)
         return self._records

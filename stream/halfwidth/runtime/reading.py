@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator
 
 from aiokafka import AIOKafkaConsumer, TopicPartition
 
-from halfwidth.runtime.internals.kafka import fetches
+from halfwidth.runtime.internals.kafka import fetches, records_of
 from halfwidth.stages.stage import Record
 
 _SILENCE_SECONDS = 60  # longer than any transaction of ours may stay open and hold a reader back
@@ -24,7 +24,7 @@ async def read_range(
         if fetch.error:
             raise fetch.error
         for batch in fetch.batches:
-            yield list(batch) if batch.base_offset >= start else [each for each in batch if each.offset >= start]
+            yield records_of(batch, start)
         start = fetch.end
 
 

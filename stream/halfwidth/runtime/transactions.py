@@ -77,7 +77,7 @@ async def take_over(connection: Connection, topics: Topics, source: TopicPartiti
         AIOKafkaProducer,
         transactional_id=f"{topics.prefix}.{source.topic}.{source.partition}",
         transaction_timeout_ms=TIMEOUT_SECONDS * 1000,
-        compression_type="lz4",
+        compression_type="snappy",  # aiokafka writes lz4 at level 9, which took a quarter of the CPU
         max_batch_size=_BATCH_BYTES,
         retry_backoff_ms=20,
     ) as producer:

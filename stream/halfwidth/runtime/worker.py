@@ -11,12 +11,14 @@ from pathlib import Path
 
 import filelock
 import uvloop
+from aiokafka import TopicPartition
 from aiokafka.admin import AIOKafkaAdminClient
 
 from halfwidth.model.errors import InputError, UnavailableError
 from halfwidth.runtime import metrics
 from halfwidth.runtime.app import Cluster, Processor, Settings
 from halfwidth.runtime.connection import BROKER_ERRORS
+from halfwidth.runtime.reading import offsets, read_range
 from halfwidth.runtime.topics import INPUTS, INTERNAL, OUTPUTS, ensure, setting
 from halfwidth.runtime.web import serving
 
@@ -95,9 +97,24 @@ class _Worker:
         settings, topics = self._settings, self._settings.topics
         async with settings.connection.open(AIOKafkaAdminClient) as admin:
             counts = await ensure(admin, topics, (*INPUTS, *OUTPUTS, *INTERNAL), settings.layout)
+            await self._check_group(admin)
             changelogs = topics["join-changelog"], topics["monitor-changelog"]
             lasting = {name: 1000 * int(await setting(admin, name, "delete.retention.ms")) for name in changelogs}
             return Cluster((await admin.describe_cluster())["cluster_id"], counts[topics["units"]], lasting)
+
+    async def _check_group(self, admin: AIOKafkaAdminClient) -> None:
+        """Ingest's positions are the group's offsets. Without them it would add old outcomes to open windows."""
+        topics = self._settings.topics
+        changelog, has_history = TopicPartition(topics["join-changelog"], 0), False
+        async with self._settings.connection.reader() as reader:
+            async for _ in read_range(reader, changelog, *await offsets(reader, changelog)):
+                has_history = True
+                break
+        if has_history and not await admin.list_consumer_group_offsets(topics.prefix):
+            raise InputError(
+                f"the consumer group {topics.prefix} has lost its offsets, and reading the input again would count "
+                "outcomes twice; set them to the time at which the workers stopped, or take a new --prefix"
+            )
 
 
 @contextmanager

@@ -17,6 +17,7 @@ from halfwidth.stages.readers import Event, Events, Reader, Unusable, read_each
 from halfwidth.stages.rows import Assignments, Outcomes, Packed, Request, pack, pack_in_parts, partition_of
 from halfwidth.stages.stage import Output, Record, Round, Writes
 
+_REJECTS_A_ROUND = 10_000  # each is a record of its own, and a transaction must end in time
 MAX_ORIGINAL_BYTES = 100_000  # with escapes and Base64, a rejected record still fits the broker's limit
 
 
@@ -63,6 +64,10 @@ class EventIngest(_Ingest):
 
     def step(self, records: Sequence[Record], now: int) -> Round:
         events = self.reader.read(records, now)
+        if len(events.unusable) > _REJECTS_A_ROUND:
+            last = events.unusable[_REJECTS_A_ROUND].offset
+            records = [record for record in records if record.offset <= last]
+            events = self.reader.read(records, now)
         done = self._round(records, route(events, self.partitions, now), events.unusable)
         done.counts.update(assignment=len(events.assignments), outcome=len(events.outcomes))
         return done

@@ -11,6 +11,8 @@ import msgspec
 from halfwidth.model.errors import InputError
 from halfwidth.model.events import MAX_DEPTH, MAX_EVENTS_IN_RECORD, MAX_RECORD_BYTES
 
+UNREADABLE = b"(unreadable)"  # stands in for the value of a record that the Kafka client can't decode
+
 _TOKEN = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|[\[\]{},]', re.DOTALL)
 _SPACE = b" \t\r\n"
 _decode_array = msgspec.json.Decoder(list[msgspec.Raw]).decode
@@ -25,6 +27,8 @@ def events_in(value: bytes | None) -> list[tuple[int | None, bytes]]:
     """The text of each event in a record, with its index if the record is an array."""
     if value is None:
         raise InputError("a tombstone: the record has no value")
+    if value is UNREADABLE:
+        raise InputError("not UTF-8: a header's name, in this record or one before it in its batch")
     if len(value) > MAX_RECORD_BYTES:
         raise InputError(f"too large: {len(value):,} bytes, and the limit is {MAX_RECORD_BYTES:,}")
     text = value.removeprefix(codecs.BOM_UTF8).strip(_SPACE)

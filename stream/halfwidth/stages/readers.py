@@ -9,12 +9,14 @@ import msgspec
 
 from halfwidth.model import times
 from halfwidth.model.errors import InputError
-from halfwidth.model.events import Assignment, Outcome, assignment_from, outcome_from
+from halfwidth.model.events import MAX_RECORD_BYTES, Assignment, Outcome, assignment_from, outcome_from
 from halfwidth.stages.json_text import decode_object, events_in, is_plain
 from halfwidth.stages.stage import Record
 
 Event = TypeVar("Event", Assignment, Outcome)
 Item = TypeVar("Item")
+
+_AT_ONCE = 256  # records; one unusual event sends only these down the slower path
 
 
 class Unusable(NamedTuple):
@@ -65,29 +67,38 @@ class _NativeReader(Generic[Event]):
     """Reads halfwidth's own shape. The plainest spelling is decoded and checked in one call."""
 
     def __init__(self, kind: type[Event], build: Callable[[Mapping[str, Any]], Event]) -> None:
+        # With no unknown field, nothing can nest or hide bad UTF-8, so such an event needs no other check.
+        bare: Any = msgspec.defstruct(kind.__name__, [], bases=(kind,), forbid_unknown_fields=True, gc=False)
+        self._decode_bare: Callable[[Any], Event] = msgspec.json.Decoder(bare).decode
         self._decode: Callable[[bytes], Event] = msgspec.json.Decoder(kind).decode
         self._build: Callable[[Mapping[str, Any]], Event] = build
 
     def _read(self, records: Sequence[Record], now: int) -> tuple[list[Event], list[Unusable]]:
         events: list[Event] = []
         unusable: list[Unusable] = []
-        decode, earliest, latest = self._decode, times.MILLISECONDS_FROM, (now + times.DAY) // 1000
-        for record in records:
-            value = record.value
+        for start in range(0, len(records), _AT_ONCE):
+            some = records[start : start + _AT_ONCE]
             try:
-                if value and is_plain(value):
-                    event = decode(value)
-                    stamp = event.timestamp
-                    if type(stamp) is int and earliest <= stamp <= latest:
-                        event.timestamp = stamp * 1000
-                    else:
-                        dated(event, None if stamp is None else times.parse_time(stamp), record, now)
-                    events.append(event)
-                    continue
-            except (msgspec.DecodeError, InputError):
-                pass
-            events += read_each(record, unusable, partial(self._event, record=record, now=now))
+                events += self._read_bare(some, now)
+            except (msgspec.DecodeError, ValueError, TypeError):
+                for record in some:
+                    events += read_each(record, unusable, partial(self._event, record=record, now=now))
         return events, unusable
+
+    def _read_bare(self, records: Sequence[Record], now: int) -> list[Event]:
+        """Raises unless every record is one usable event in the plainest spelling."""
+        values: list[Any] = [record.value for record in records]
+        if max(map(len, values)) > MAX_RECORD_BYTES:
+            raise InputError("too large")
+        events = list(map(self._decode_bare, values))
+        earliest, latest = times.MILLISECONDS_FROM, (now + times.DAY) // 1000
+        for event, record in zip(events, records, strict=True):
+            stamp = event.timestamp
+            if type(stamp) is int and earliest <= stamp <= latest:
+                event.timestamp = stamp * 1000
+            else:
+                dated(event, None if stamp is None else times.parse_time(stamp), record, now)
+        return events
 
     def _event(self, text: bytes, record: Record, now: int) -> Event:
         try:

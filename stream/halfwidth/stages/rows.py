@@ -61,6 +61,7 @@ class Order(Packed, tag="order.1"):
 class Tally(Packed, tag="tally.1"):
     """Counts of events that enter no value, and of those that do."""
 
+    units: int = 0  # enrolled
     outcomes: int = 0  # in a window, in time
     late_outcomes: int = 0
     early_outcomes: int = 0  # dated before the unit's start
@@ -69,6 +70,7 @@ class Tally(Packed, tag="tally.1"):
     unknown_variants: dict[str, int] = msgspec.field(default_factory=dict)
 
     def add(self, other: "Tally") -> None:
+        self.units += other.units
         self.outcomes += other.outcomes
         self.late_outcomes += other.late_outcomes
         self.early_outcomes += other.early_outcomes
@@ -91,6 +93,7 @@ class Report(Packed, tag="report.1"):
     values: bytes  # little-endian float64, a row of `Experiment.measures` a counted unit; NaN is no value
     tally: Tally
     paused: bool = False  # the answer to a pause order
+    past_deadline: int | None = None  # this partition has reported all that it owes up to this deadline
 
 
 class Reports(Packed, tag="reports.1"):

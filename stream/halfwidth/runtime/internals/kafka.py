@@ -15,6 +15,8 @@ from aiokafka.consumer.fetcher import FetchError
 from aiokafka.errors import CorruptRecordException
 from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
 
+from halfwidth.stages.json_text import UNREADABLE
+from halfwidth.stages.memory import MemoryRecord
 from halfwidth.stages.stage import Record
 
 
@@ -36,6 +38,17 @@ class Fetch:
     batches: list[RecordBatch]
     size: int = 0  # in bytes, as fetched
     error: Exception | None = None
+
+
+def records_of(batch: RecordBatch, first: int) -> list[Record]:
+    """From this offset on. aiokafka gives up on a batch at a header name that is not UTF-8."""
+    records: list[Record] = []
+    try:
+        records.extend(batch)
+    except UnicodeDecodeError:
+        rest = range(records[-1].offset + 1 if records else batch.base_offset, batch.next_offset)
+        records += [MemoryRecord(UNREADABLE, offset) for offset in rest]
+    return records if first <= batch.base_offset else [record for record in records if record.offset >= first]
 
 
 async def fetches(consumer: AIOKafkaConsumer, timeout: float) -> dict[TopicPartition, Fetch]:

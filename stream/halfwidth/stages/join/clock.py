@@ -9,13 +9,14 @@ from halfwidth.model.times import SECOND
 from halfwidth.stages.rows import Packed, Tick
 
 GAP = 3 * SECOND  # ticks come every second, so a longer step means an outage or a backlog
+_GAPS_KEPT = 64
 _FORGET_TOPIC_AFTER = 60 * SECOND  # a topic that no worker reads any more must not hold the clock
 
 
 class ReadingClock(Packed, tag="clock.1"):
     time: int = 0
     first_read_at: int = 0
-    resumed_at: int = 0  # the end of the latest gap
+    resumed: list[tuple[int, int]] = field(default_factory=list)  # the time and steady time after each gap
     gaps: int = 0  # the length of all gaps together
     read: dict[str, dict[int, int]] = field(default_factory=dict)  # by topic and partition
     inputs: dict[str, tuple[int, int]] = field(default_factory=dict)  # partition count, and when last named
@@ -24,6 +25,16 @@ class ReadingClock(Packed, tag="clock.1"):
     def steady_time(self) -> int:
         """A time that stands still during outages and backlogs."""
         return self.time - self.gaps
+
+    def closes_until(self, grace: int) -> int:
+        """Windows that are due by this time may close.
+
+        After a gap, producers get one more grace to resend what it held up. So that frequent gaps
+        can't hold a window for ever, two graces of steady time in all are enough as well.
+        """
+        if not self.resumed or self.time >= self.resumed[-1][0] + grace:
+            return self.time
+        return next((time for time, steady in reversed(self.resumed) if self.steady_time >= steady + 2 * grace), 0)
 
     def advance(self, tick: Tick, gap: int | None) -> None:
         self._note(tick)
@@ -37,7 +48,9 @@ class ReadingClock(Packed, tag="clock.1"):
         step = slowest - (self.time or self.first_read_at or slowest)
         if gap is not None and step > gap:
             self.gaps += step
-            self.resumed_at = slowest
+            if len(self.resumed) >= _GAPS_KEPT:
+                del self.resumed[1::2]
+            self.resumed.append((slowest, slowest - self.gaps))
         self.time = slowest
 
     def _note(self, tick: Tick) -> None:

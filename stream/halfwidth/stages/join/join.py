@@ -38,7 +38,7 @@ from halfwidth.stages.stage import RESERVED, Output, Record, Round, Store, Write
 
 _STATE = RESERVED + b"join"
 _BUDGET = 200_000  # bytes of unit ids that one step closes, expires or frees: some 20,000 units
-_QUIET_CLOCK = 5 * SECOND  # how often the clock is passed on while no deadline waits for it
+_PASS_ON_EVERY = 5 * SECOND  # the clock, to monitor; each time costs a transaction
 
 
 class _State(Packed, tag="join.1"):
@@ -93,6 +93,7 @@ class Join:
         self._ended = [run for run in self._runs.values() if run.state.ended]
         self._behind = [run for run in live if run.state.behind is not None]
         self._windowed = [run for run in live if run.experiment.window]
+        self._with_deadline = [run for run in live if run.experiment.deadline is not None]
         self._by_label = _by_label(live)
 
     def _counting(self, run: Run) -> Counting:
@@ -117,7 +118,7 @@ class Join:
             elif isinstance(message, Tick):
                 self._set_timers()
                 self.clock.advance(message, self._gap)
-                if self._due():
+                if self._due() or self._past_deadline():
                     break
             else:
                 self._state.read_at = max(self._state.read_at, message.read_at)
@@ -195,12 +196,15 @@ class Join:
         self._index_runs()
 
     def _due(self) -> list[Run]:
-        return [run for run in self._windowed if run.has_windows_due(self.clock)]
+        return [run for run in self._windowed if run.windows.next_due <= run.closes_until(self.clock)]
+
+    def _past_deadline(self) -> list[Run]:
+        return [run for run in self._with_deadline if run.has_passed_deadline(self.clock)]
 
     def _close_windows(self, runs: list[Run]) -> None:
         budget = _BUDGET
         for run in runs:
-            timers = run.windows.pop(self._round.writes, self.clock.time, budget)
+            timers = run.windows.pop(self._round.writes, run.closes_until(self.clock), budget)
             counting = self._counting(run)
             assert isinstance(counting, Windows)
             counting.close(units_in(timers))
@@ -234,6 +238,7 @@ class Join:
             run = self._runs[experiment]
             if counting.enrolled:
                 run.roster.push_units(self._round.writes, 0, counting.enrolled)
+                counting.tally.units += len(counting.enrolled)
                 counting.enrolled.clear()
             for closes_at, units in counting.closings.items():
                 run.windows.push_units(self._round.writes, closes_at, units)
@@ -241,6 +246,10 @@ class Join:
 
     def _report(self) -> None:
         self._set_timers()
+        for run in self._past_deadline():
+            self._answers.append(Report(run.id, b"", b"", Tally(), past_deadline=run.experiment.deadline))
+            run.state.deadline_reported = True
+            run.save(self._round.writes)
         by_monitor: dict[int, list[Report]] = defaultdict(list)
         reports = [report for counting in self._countings.values() for report in counting.reports()]
         for report in reports + self._answers:
@@ -249,23 +258,12 @@ class Join:
         for monitor, group in by_monitor.items():
             for packed in pack_in_parts(group, layout):
                 self._round.outputs.append(Output("observations", packed, partition=monitor))
-        if clock := self._clock_to_pass_on():
+        clock = self.clock.time
+        if clock >= self._state.passed_on + _PASS_ON_EVERY and not self._behind:
             self._state.passed_on = clock
             packed = pack(Reports(self._partition, self._state.read_at, clock, []))
             for monitor in {partition_of(experiment, self._partitions) for experiment in self._live}:
                 self._round.outputs.append(Output("observations", packed, partition=monitor))
-
-    def _clock_to_pass_on(self) -> int | None:
-        clock, urgent = self.clock.time, False
-        if clock <= self._state.passed_on or self._behind or self._due():
-            return None
-        for run in self._live.values():
-            deadline = run.experiment.deadline
-            if deadline is not None and deadline <= self.clock.time:
-                urgent = True
-                if run.windows.next_due <= deadline:  # a gap holds windows that are owed to the result
-                    clock = min(clock, deadline - 1)
-        return clock if clock > self._state.passed_on + (0 if urgent else _QUIET_CLOCK) else None
 
 
 def _by_label(runs: list[Run]) -> dict[str, list[Run]]:

@@ -17,6 +17,7 @@ class RunState(Packed, tag="run.1"):
     definition: bytes
     behind: tuple[int, int] | None  # the first held assignments that it has not seen
     paused: bool = False  # while monitor decides on a changed definition
+    deadline_reported: bool = False
     ended: bool = False  # and its units are being freed
 
 
@@ -33,9 +34,15 @@ class Run:
     def has_units(self) -> bool:
         return self.roster.next_due != NEVER
 
-    def has_windows_due(self, clock: ReadingClock) -> bool:
-        """After a gap, producers get one more grace in which to resend what the outage held up."""
-        return self.windows.next_due <= clock.time and clock.time >= clock.resumed_at + self.experiment.grace_period
+    def closes_until(self, clock: ReadingClock) -> int:
+        return min(clock.closes_until(self.experiment.grace_period), self.experiment.deadline or NEVER)
+
+    def has_passed_deadline(self, clock: ReadingClock) -> bool:
+        """And has counted all that it owes to the result, and monitor has yet to hear of it."""
+        deadline = self.experiment.deadline
+        if deadline is None or self.state.deadline_reported or self.state.behind is not None:
+            return False
+        return deadline <= clock.time and deadline < self.windows.next_due
 
     def save(self, writes: Writes) -> None:
         writes[_PREFIX + self.id.encode()] = pack(self.state)

@@ -18,10 +18,10 @@ def warnings(tracker: Tracker, readouts: list[Readout]) -> dict[AlertKind, str]:
 
 def _of_events(tracker: Tracker) -> Iterator[tuple[AlertKind, str]]:
     tally, enrolled = tracker.progress.tally, sum(tracker.progress.enrolled)
-    if tally.multiple_variants > TOLERATED * enrolled:
+    if tally.multiple_variants > TOLERATED * tally.units:
         yield (
             "multiple_variants",
-            f"{tally.multiple_variants:,} of {enrolled:,} units were assigned to more than one variant.",
+            f"{tally.multiple_variants:,} of {tally.units:,} units were assigned to more than one variant.",
         )
     outcomes = tally.outcomes + tally.late_outcomes
     if tally.late_outcomes > TOLERATED * outcomes:

@@ -70,15 +70,13 @@ class Monitor:
             if report.paused:
                 self._feed_all(waiting)
                 self._note_pause(report.experiment, message.partition)
-        clocks = self._state.clocks
-        if message.clock > clocks.get(message.partition, 0):
-            clocks[message.partition] = message.clock
-            clock = min(clocks.get(partition, 0) for partition in range(self._partitions))
-            for tracker in [each for each in self._ledger.trackers.values() if each.waits_for(clock)]:
-                self._feed(tracker.experiment.id, waiting.pop(tracker.experiment.id, []))
-                if tracker.reason is None:
-                    tracker.pass_time(clock)
+            elif report.past_deadline is not None:
+                self._feed(report.experiment, waiting.pop(report.experiment))
+                if tracker := self._ledger.trackers.get(report.experiment):
+                    tracker.pass_deadline(report.past_deadline, message.partition, self._partitions)
                     self._settle(tracker)
+        clocks = self._state.clocks
+        clocks[message.partition] = max(message.clock, clocks.get(message.partition, 0))
 
     def _feed_all(self, waiting: dict[str, list[Report]]) -> None:
         for name, reports in waiting.items():

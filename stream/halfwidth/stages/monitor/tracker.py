@@ -22,6 +22,7 @@ class Progress(Packed, tag="progress.1"):
     tally: Tally = field(default_factory=Tally)
     first_counted_at: int | None = None
     last_counted_at: int | None = None
+    deadlines_passed: dict[int, int] = field(default_factory=dict)  # by join partition
     standing: dict[AlertKind, str] = field(default_factory=dict)  # warnings that the numbers can't give again
     alerted: list[AlertKind] = field(default_factory=list)
 
@@ -66,10 +67,9 @@ class Tracker:
         """Take units that are enrolled and counted at once, such as the rows of a table."""
         self.feed(np.column_stack([variants, variants + np.uint8(COUNTED)]).ravel(), values, now)
 
-    def waits_for(self, clock: int) -> bool:
-        """Whether anything happens when every join partition has reached this reading clock."""
-        return self.experiment.deadline is not None and clock >= self.experiment.deadline
-
-    def pass_time(self, clock: int) -> None:
-        if self.waits_for(clock):
+    def pass_deadline(self, deadline: int, partition: int, partitions: int) -> None:
+        """A join partition is past this deadline, which may since have been moved."""
+        passed = self.progress.deadlines_passed
+        passed[partition] = deadline
+        if all(passed.get(each) == self.experiment.deadline for each in range(partitions)):
             self.end("deadline")

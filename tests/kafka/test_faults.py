@@ -1,0 +1,16 @@
+import pytest
+
+from tests.support.faults import FAULTS, run_faults, schedule
+
+
+def test_every_kind_of_fault_leaves_the_results_exact(java, tmp_path):
+    problems, _ = run_faults(tmp_path, 1, schedule(1, len(FAULTS)))
+    assert problems == []
+
+
+@pytest.mark.parametrize(
+    ("guard", "faults"), [("fencing", ["pause_before_commit"] * 2), ("skipping", ["repeat_fetch"] * 6)]
+)
+def test_the_run_fails_when_a_guard_is_taken_out(java, tmp_path, guard, faults):
+    problems, _ = run_faults(tmp_path, 1, faults, take_out=guard)
+    assert any(" gave " in problem for problem in problems)

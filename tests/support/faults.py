@@ -1,0 +1,221 @@
+"""A seeded run of faults against real workers and a real broker, under load."""
+
+import json
+import os
+import random
+import shutil
+import signal
+import sys
+import time
+from collections import Counter
+from pathlib import Path
+
+import psutil
+from confluent_kafka.admin import NewPartitions
+
+from halfwidth.runtime.local_kafka import LocalKafka
+from halfwidth.runtime.processes import free_port
+from tests.support.commands import until
+from tests.support.deployment import Deployment
+from tests.support.load import Load
+
+SESSION_SECONDS = 3
+FAULTS = [
+    "terminate",
+    "kill",
+    "kill_after_commit",
+    "wipe",
+    "stale",
+    "corrupt",
+    "pause",
+    "pause_before_commit",
+    "repeat_fetch",
+    "drop_fetch",
+    "join_or_leave",
+    "kill_broker",
+    "abort_transaction",
+    "add_partition",
+]
+# Every restore then reads a changelog that the broker keeps compacting.
+COMPACTING = {"cleanup_policy": "compact", "segment_ms": "2000", "min_cleanable_dirty_ratio": "0.01"}
+
+
+def schedule(seed, count):
+    """Every kind once in a random order, over and over."""
+    draw = random.Random(seed)
+    return [fault for _ in range(0, count, len(FAULTS)) for fault in draw.sample(FAULTS, len(FAULTS))][:count]
+
+
+def run_faults(folder, seed, faults, take_out="", report=lambda fault: None):
+    """Return what went wrong, and what was done."""
+    with (
+        LocalKafka(free_port(), folder / "kafka", {"log.cleaner.backoff.ms": "1000"}) as kafka,
+        Deployment(kafka.address, folder) as deployment,
+    ):
+        run = _Run(kafka, deployment, seed, take_out)
+        try:
+            for fault in faults:
+                run.settle()
+                getattr(run, fault)(run.draw.choice(sorted(run.workers)))
+                report(fault)
+            run.load.finish()
+            return run.problems(), Counter(faults) + Counter(units=len(run.load.units), stops=len(run.load.expected()))
+        finally:
+            run.load.ending.set()
+
+
+class _Run:
+    def __init__(self, kafka, deployment, seed, take_out):
+        self.kafka, self.deployment, self.draw = kafka, deployment, random.Random(seed)
+        self.env = os.environ | {"TAKE_OUT": take_out, "PYTHONPATH": str(Path(__file__).parents[2])}
+        self.workers = {}
+        for changelog in ("join-changelog", "monitor-changelog"):
+            deployment.create(changelog, 3, **COMPACTING)
+        for name in ("one", "two"):
+            self._start(name)
+        self.settle()
+        self.load = Load(deployment, seed)
+        self.load.start()
+
+    def settle(self):
+        """Mostly wait until all work again, so that a fault meets live tasks. No worker may have exited."""
+        for worker in self.workers.values():
+            assert worker.process.poll() is None, worker.log.read_text()
+        if self.draw.random() < 0.8 or not hasattr(self, "load"):
+            for worker in self.workers.values():
+                worker.ready()
+        time.sleep(self.draw.random())
+
+    def problems(self):
+        deployment, load, deadline = self.deployment, self.load, time.monotonic() + 120
+        while not (found := load.problems(stops := deployment.read("stops"))):
+            missing = load.expected().keys() - {stop["experiment_id"] for stop in stops}
+            if not missing or time.monotonic() > deadline:
+                break
+            time.sleep(0.5)
+        else:
+            return found
+        time.sleep(2)  # for a second stop event, should one be on its way
+        found = load.problems(deployment.read("stops")) + [f"{name} never stopped" for name in missing]
+        found += [f"an alert: {alert['summary']}" for alert in deployment.read("alerts")]
+        found += [f"{name} exited" for name, worker in self.workers.items() if worker.process.poll() is not None]
+        if (rejected := len(deployment.read("rejected"))) != load.bad:
+            found.append(f"{rejected} events were rejected, not {load.bad}")
+        if deployment.records("monitor-changelog")[0].offset() == 0:
+            found.append("the changelog was never compacted, so that went untested")
+        return found
+
+    def terminate(self, name):
+        worker = self.workers[name].ready()
+        assert worker.stop() == 0, worker.log.read_text()
+        self._start(name)
+
+    def kill(self, name):
+        self._kill(name)
+        self._start(name)
+
+    def kill_after_commit(self, _):
+        name = self._arm("kill_after_commit")
+        assert self.workers[name].process.wait(30) == -signal.SIGKILL
+        self._start(name)
+
+    def wipe(self, name):
+        shutil.rmtree(self._kill(name), ignore_errors=True)
+        self._start(name)
+
+    def stale(self, name):
+        """The folder goes back to a copy made some commits ago."""
+        folder, copy = self._flushed(name), self.deployment.folder / "copy"
+        shutil.copytree(folder, copy)
+        self._start(name).ready()
+        time.sleep(1)
+        shutil.rmtree(self._flushed(name))
+        copy.rename(folder)
+        self._start(name)
+
+    def corrupt(self, name):
+        files = sorted(self._flushed(name).rglob("*"))
+        for file in (each for each in files if each.suffix == ".sst" or each.name.startswith("MANIFEST")):
+            data, harm = bytearray(file.read_bytes()), self.draw.random()
+            if harm < 0.1:
+                file.unlink()
+            elif harm < 0.2:
+                file.write_bytes(data[: len(data) // 2])
+            elif harm < 0.7 and data:
+                data[self.draw.randrange(len(data))] ^= 0xFF
+                file.write_bytes(data)
+        self._start(name)
+
+    def pause(self, name):
+        self.workers[name].process.send_signal(signal.SIGSTOP)
+        self._resume(name)
+
+    def pause_before_commit(self, _):
+        name = self._arm("pause_before_commit")
+        until(lambda: psutil.Process(self.workers[name].process.pid).status() == psutil.STATUS_STOPPED)
+        self._resume(name)
+
+    def repeat_fetch(self, _):
+        self._arm("repeat_fetch")
+
+    def drop_fetch(self, _):
+        self._arm("drop_fetch")
+
+    def join_or_leave(self, _):
+        if "three" in self.workers:
+            assert self.workers.pop("three").ready().stop() == 0
+        else:
+            self._start("three")
+
+    def kill_broker(self, _):
+        self.kafka.stop(0)
+        time.sleep(3)  # longer than a window, even before the broker has started again
+        self.kafka.start()
+
+    def abort_transaction(self, _):
+        producer, now = self.deployment.producer(transactional_id="aborting"), int(time.time() * 1000)
+        producer.init_transactions(60)
+        producer.begin_transaction()
+        for unit in range(len(self.load.units) - 200, len(self.load.units) + 200):
+            purchase = {"unit_id": unit, "metric": "spend", "value": 1e6, "timestamp": now}
+            stranger = {"unit_id": f"x{unit}", "experiment_id": "all", "variant": "a"}
+            producer.produce(self.deployment.topic("outcomes"), json.dumps(purchase))
+            producer.produce(self.deployment.topic("assignments"), json.dumps(stranger))
+        producer.flush(60)
+        time.sleep(1)
+        producer.abort_transaction(60)
+
+    def add_partition(self, _):
+        role = self.draw.choice(["assignments", "outcomes"])
+        more = NewPartitions(self.deployment.topic(role), len(self.deployment.partitions(role)) + 1)
+        self.deployment.admin.create_partitions([more])[more.topic].result(60)
+
+    def _start(self, name):
+        command = [sys.executable, "-m", "tests.support.faulty_worker"]
+        flags = ["--session-timeout", f"{SESSION_SECONDS}s", "--hold", "2m"]
+        self.workers[name] = self.deployment.worker(*flags, name=name, command=command, env=self.env)
+        return self.workers[name]
+
+    def _kill(self, name):
+        self.workers[name].process.kill()
+        self.workers[name].process.wait()
+        return self.workers[name].data_dir
+
+    def _flushed(self, name):
+        assert self.workers[name].ready().stop() == 0
+        return self.workers[name].data_dir
+
+    def _arm(self, fault):
+        """Arm a worker that has a join task, and wait until the fault has struck."""
+
+        def joining():
+            return [name for name, each in self.workers.items() if each.metric("halfwidth_task_ready", stage="join")]
+
+        name = self.draw.choice(until(joining))
+        (arm := self.workers[name].data_dir / "arm").write_text(fault)
+        until(lambda: not arm.exists(), 90, f"{fault}\n{self.deployment.logs()}")
+        return name
+
+    def _resume(self, name):
+        time.sleep(SESSION_SECONDS + 2 + 2 * self.draw.random())
+        self.workers[name].process.send_signal(signal.SIGCONT)
