@@ -25,6 +25,7 @@ class Cost(NamedTuple):
     seconds: float  # from the worker's being ready
     cpu_seconds: float
     peak_mib: float
+    stall: float  # the longest wait for /healthz, in seconds
 
 
 @click.group(chain=True)
@@ -133,16 +134,20 @@ def drain(deployment: Deployment, backlog: Backlog, events: int, to_the_stop: bo
     worker = deployment.worker()
     until(lambda: worker.samples("halfwidth_task_ready"))
     process, started, peak = psutil.Process(worker.process.pid), time.monotonic(), 0
-    cpu_before = sum(process.cpu_times()[:2])
+    cpu_before, stall = sum(process.cpu_times()[:2]), 0.0
     with closing(deployment.consumer("stops")) as stops:
         while estimates:
-            peak = max(peak, process.memory_info().rss)
+            peak, asked_at = max(peak, process.memory_info().rss), time.monotonic()
+            assert worker.get("/healthz")[0] == 200
+            stall = max(stall, time.monotonic() - asked_at)
             for stop in (json.loads(message.value()) for message in stops.consume(1000, 0.1)):
                 expected = estimates.pop(stop["experiment_id"])
                 assert math.isclose(stop["comparisons"][0]["estimate"], expected, rel_tol=1e-9), stop
             if not to_the_stop and worker.metric("halfwidth_counted_units_total") == events // backlog.events_a_unit:
                 break
-    return Cost(events, time.monotonic() - started, sum(process.cpu_times()[:2]) - cpu_before, peak / 2**20), worker
+    return Cost(
+        events, time.monotonic() - started, sum(process.cpu_times()[:2]) - cpu_before, peak / 2**20, stall
+    ), worker
 
 
 def show(name: str, cost: Cost, peer: Cost) -> None:
@@ -150,7 +155,7 @@ def show(name: str, cost: Cost, peer: Cost) -> None:
     click.echo(
         f"{name}: {rate:,.0f} events/s ({rate / (peer.events / peer.seconds):.2f}× the first), "
         f"{1e6 * cost.cpu_seconds / cost.events:.1f} µs of CPU an event, "
-        f"{cost.peak_mib:.0f} MiB ({cost.peak_mib / peer.peak_mib:.2f}×)"
+        f"{cost.peak_mib:.0f} MiB ({cost.peak_mib / peer.peak_mib:.2f}×), longest stall {cost.stall:.1f} s"
     )
 
 
