@@ -113,6 +113,10 @@ class Experiment(Section):
         return [control, *(name for name in self.variants if name != control)]
 
     @cached_property
+    def variant_indexes(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.variant_names)}
+
+    @cached_property
     def shares(self) -> list[float]:
         total = sum(self.variants.values())
         return [self.variants[name] / total for name in self.variant_names]

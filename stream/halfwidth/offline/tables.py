@@ -41,7 +41,7 @@ class TableReplay:
             )
         self._value_columns = [columns.renamed.get(name, name) for name in experiment.column_names]
         self._numbers = [NumberColumn(name) for name in self._value_columns]
-        self._indexes = {name: index for index, name in enumerate(experiment.variant_names)}
+        self._indexes = experiment.variant_indexes
         self._found: dict[str, None] = {}
         self._units: set[str] = set()
 

@@ -110,8 +110,9 @@ class Processor:
     def _add_agent(self, name: str, topics: list[str]) -> None:
         async def agent(stream: Any) -> None:
             async for event in stream.events():
-                if task := self._tasks.get(TopicPartition(event.message.topic, event.message.partition)):
-                    task.offer(event.value)
+                for source, fetch in event.value.items():
+                    if task := self._tasks.get(source):
+                        task.offer(fetch)
 
         self.app.agent(self.app.topic(*topics, schema=PassThrough(key_serializer="raw"), acks=False), name=name)(agent)
 
@@ -120,22 +121,41 @@ class Processor:
         if topic == topics["units"]:
             hold = self._settings.hold
             return TaskSpec(
-                "join", source, lambda store: Join(store, number, partitions, hold), self._table("join", number)
+                "join",
+                source,
+                lambda store: Join(store, number, partitions, hold),
+                self._table("join", number),
+                _join_rest,
             )
         if topic == topics["observations"]:
             origin = f"{self._cluster.id}/{topics.prefix}"
             table = self._table("monitor", number)
-            # Monitor's cost is mostly per experiment and round, so it gains the most from fewer, larger rounds.
-            return TaskSpec("monitor", source, lambda store: Monitor(store, partitions, origin), table, rest=20)
+            return TaskSpec("monitor", source, lambda store: Monitor(store, partitions, origin), table, _monitor_rest)
         if topic == topics["experiments"]:
             return TaskSpec("ingest", source, lambda _: DefinitionIngest(topic, number, partitions))
-        return TaskSpec("ingest", source, lambda _: EventIngest(topic, number, partitions, self._readers[topic]))
+        return TaskSpec(
+            "ingest", source, lambda _: EventIngest(topic, number, partitions, self._readers[topic]), rest=_ingest_rest
+        )
 
     def _table(self, name: str, number: int) -> TableSpec:
         table, cluster = self._tables[name], self._cluster
         changelog = TopicPartition(table.changelog_topic.get_topic_name(), number)
         lasting = cluster.tombstones_last[changelog.topic]
         return TableSpec(store_path(table, number), changelog, cluster.partitions, cluster.id, lasting)
+
+
+def _ingest_rest(step: float, commit: float) -> float:
+    """Slow commits mean a busy broker, and fewer of them then shorten every stage's wait."""
+    return 2 * commit
+
+
+def _join_rest(step: float, commit: float) -> float:
+    return commit / 2
+
+
+def _monitor_rest(step: float, commit: float) -> float:
+    """Monitor's cost is mostly for each experiment in a round, so it gains the most from larger rounds."""
+    return 10 * step
 
 
 def _app(settings: Settings) -> BatchingApp:

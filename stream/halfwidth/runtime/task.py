@@ -39,7 +39,8 @@ class TaskSpec:
     source: TopicPartition
     make_stage: Callable[[Store], Stage]
     table: TableSpec | None = None
-    rest: float = 0  # the pause after a step, as a multiple of its time, in which the next batch can grow
+    # The pause in which the next batch can grow, from the seconds that the step and the commit took.
+    rest: Callable[[float, float], float] = lambda step, commit: 0
 
 
 class Task:
@@ -166,7 +167,7 @@ class Task:
         done = stage.step(inbox.peek(), now)
         inbox.drop(done.consumed)
         self._regulate(inbox)
-        position, spent = inbox.position, (times.now() - now) / times.SECOND
+        position, behind, spent = inbox.position, not inbox.is_empty, (times.now() - now) / times.SECOND
         owed = self._group_offset != position and now >= self._committed_at + _IDLE_COMMIT
         if done.writes or done.outputs or owed:
             await self._commit(transactions, stage, done, position)
@@ -177,7 +178,7 @@ class Task:
                 self.statuses.pop(name, None)
             else:
                 self.statuses[name] = status
-        await asyncio.sleep(0 if inbox.is_full else min(self.spec.rest * spent, 1))
+        await asyncio.sleep(0 if behind else min(self.spec.rest(spent, (times.now() - now) / times.SECOND - spent), 1))
 
     async def _commit(self, transactions: Transactions, stage: Stage, done: Round, position: int) -> None:
         """RocksDB is written only after the commit, so it is never ahead of the changelog."""

@@ -1,10 +1,11 @@
-"""A Faust transport that hands an agent one `Fetch` a message, and leaves offsets and recovery to tasks.
+"""A Faust transport that hands an agent whole fetches, and leaves offsets and recovery to tasks.
 
 Faust's own delivery costs four asyncio tasks a message, and its commits and recovery lose or repeat
 events in a crash. docs/architecture.md has the design that takes their place.
 """
 
 import logging
+from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, cast
@@ -19,7 +20,7 @@ from faust.transport import drivers
 from faust.transport.drivers import aiokafka as driver
 from faust.types import TP
 
-from halfwidth.runtime.internals.kafka import fetches, raise_group_error, wake_fetcher
+from halfwidth.runtime.internals.kafka import Fetch, fetches, raise_group_error, wake_fetcher
 
 log = logging.getLogger(__name__)
 
@@ -82,7 +83,7 @@ def store_path(table: Any, partition: int) -> Path:
 
 
 class PassThrough(faust.Schema):  # type: ignore[type-arg]
-    """Leaves a `Fetch` as it is."""
+    """Leaves a message's value as it is: a `Fetch` for each of some partitions."""
 
     def loads_value(self, app: Any, message: Any, **options: Any) -> Any:
         return message.value
@@ -113,9 +114,13 @@ class _Thread(driver.AIOKafkaConsumerThread):
             raise_group_error(consumer)
         except KafkaError as error:
             log.warning("the consumer group reports %r; trying again", error)
+        # One message a topic: Faust takes several turns of the event loop over each, which was most of a stop's delay.
+        by_topic: dict[str, dict[TopicPartition, Fetch]] = defaultdict(dict)
+        for partition, fetch in (await fetches(consumer, timeout or 1)).items():
+            by_topic[partition.topic][partition] = fetch
         return {
-            partition: [ConsumerRecord(*partition, _NO_OFFSET, 0, 0, None, fetch, None, 0, 0, ())]
-            for partition, fetch in (await fetches(consumer, timeout or 1)).items()
+            min(fetched): [ConsumerRecord(*min(fetched), _NO_OFFSET, 0, 0, None, fetched, None, 0, 0, ())]
+            for fetched in by_topic.values()
         }
 
     def verify_event_path(self, now: float, tp: TP) -> None:

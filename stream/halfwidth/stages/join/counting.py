@@ -8,8 +8,6 @@ from math import fsum, nan
 from operator import itemgetter
 from typing import cast
 
-import numpy as np
-
 from halfwidth.model.experiment import Aggregate, Experiment
 from halfwidth.model.times import SECOND
 from halfwidth.stages.join.units import Enrolment, Kept, Unit, Units
@@ -39,9 +37,9 @@ class Counting(ABC):
         self._units = units
         self._measures = experiment.measures
         self._events = experiment.events
-        self._variants = {name: index for index, name in enumerate(experiment.variant_names)}
+        self._variants = experiment.variant_indexes
         self._starts_at = experiment.starts_at
-        self._scopes = {None, experiment.id, experiment.assigned_as}
+        self._scopes = None, experiment.id, experiment.assigned_as
         self._steps = bytearray()
         self._values = array("d")
 
@@ -76,13 +74,15 @@ class Counting(ABC):
 
     def reports(self) -> Iterator[Report]:
         """What happened, cut into parts that fit a record."""
-        size = MAX_PACKED_BYTES // (8 * len(self._measures) + 1)
-        row, tally = 0, self.tally
-        for start in range(0, max(len(self._steps), tally != Tally()), size):
-            steps = bytes(self._steps[start : start + size])
-            end = row + len(self._measures) * int(np.count_nonzero(np.frombuffer(steps, np.uint8) >= COUNTED))
-            yield Report(self.id, steps, self._values[row:end].tobytes(), tally)
-            row, tally = end, Tally()
+        steps, values, tally = bytes(self._steps), self._values.tobytes(), self.tally
+        row_bytes = 8 * len(self._measures)
+        size = MAX_PACKED_BYTES // (row_bytes + 1)
+        while len(steps) > size:
+            end = row_bytes * sum(step >= COUNTED for step in steps[:size])
+            yield Report(self.id, steps[:size], values[:end], Tally())
+            steps, values = steps[size:], values[end:]
+        if steps or tally != Tally():
+            yield Report(self.id, steps, values, tally)
 
     def _count(self, enrolment: Enrolment, values: list[float]) -> None:
         enrolment.counted = True
