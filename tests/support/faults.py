@@ -135,7 +135,7 @@ class _Run:
 
     def corrupt(self, name):
         files = sorted(self._flushed(name).rglob("*"))
-        for file in (each for each in files if each.suffix == ".sst" or each.name.startswith("MANIFEST")):
+        for file in (each for each in files if each.suffix in (".sst", ".blob") or each.name.startswith("MANIFEST")):
             data, harm = bytearray(file.read_bytes()), self.draw.random()
             if harm < 0.1:
                 file.unlink()

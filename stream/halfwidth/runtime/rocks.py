@@ -82,6 +82,10 @@ def _options() -> rocksdict.Options:
     blocks.set_cache_index_and_filter_blocks(True)
     blocks.set_pin_l0_filter_and_index_blocks_in_cache(True)
     blocks.set_bloom_filter(10, False)  # most reads are for a unit that is not there yet
+    # A large file's whole filter is more than a shard of the cache holds, and would be read anew for each batch.
+    blocks.set_index_type(rocksdict.BlockBasedIndexType.two_level_index_search())
+    blocks.set_partition_filters(True)
+    blocks.set_pin_top_level_index_and_filter(True)
     options = rocksdict.Options(raw_mode=True)
     options.create_if_missing(True)
     options.set_block_based_table_factory(blocks)
@@ -90,6 +94,11 @@ def _options() -> rocksdict.Options:
     options.set_max_write_buffer_number(2)
     options.set_memtable_whole_key_filtering(True)
     options.set_memtable_prefix_bloom_ratio(0.05)
+    # Held batches and timers are large and read once, so compaction should not copy them again and again.
+    options.set_enable_blob_files(True)
+    options.set_min_blob_size(8192)
+    options.set_blob_compression_type(rocksdict.DBCompressionType.lz4())
+    options.set_level_zero_file_num_compaction_trigger(6)
     options.set_max_open_files(256)
     options.set_keep_log_file_num(2)
     options.set_max_log_file_size(_MIB)

@@ -25,6 +25,7 @@ from halfwidth.runtime.web import serving
 log = logging.getLogger(__name__)
 
 _LEAVE_SECONDS = 5
+_COLLECT_SECONDS = 20
 
 
 def run_worker(settings: Settings) -> None:
@@ -48,7 +49,10 @@ class _Worker:
         async with serving(self._settings.host, self._settings.port, self._not_ready):
             working = asyncio.ensure_future(self._work())
             working.add_done_callback(lambda done: self._fail(None if done.cancelled() else done.exception()))
-            await self._ending.wait()
+            while not self._ending.is_set():
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(self._ending.wait(), _COLLECT_SECONDS)
+                gc.collect()  # the raised threshold is seldom reached, and the clients' futures form cycles
             working.cancel()
             if self._processor:
                 await self._processor.close_tasks()

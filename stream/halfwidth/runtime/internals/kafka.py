@@ -70,6 +70,7 @@ def _take(partition: TopicPartition, result: Any) -> Fetch | None:
     if isinstance(result, FetchError):
         return Fetch(0, 0, [], error=result._error)
     raw, state = result._partition_records, result._assignment.state_value(partition)
+    raw._records_iterator = None  # a reference cycle, which would keep the fetch until the next full collection
     if not result._assignment.active or not state.has_valid_position or state.position != raw.next_fetch_offset:
         return None
     fetch = Fetch(state.position, state.position, [], raw._records.size_in_bytes())
