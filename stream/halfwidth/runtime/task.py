@@ -8,6 +8,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 
 from aiokafka import TopicPartition
+from aiokafka.admin import AIOKafkaAdminClient
 
 from halfwidth.model import times
 from halfwidth.model.errors import UnavailableError
@@ -16,7 +17,7 @@ from halfwidth.runtime import metrics
 from halfwidth.runtime.connection import BROKER_ERRORS, Connection
 from halfwidth.runtime.inbox import Inbox
 from halfwidth.runtime.internals.faust_driver import BatchingApp
-from halfwidth.runtime.internals.kafka import Fetch
+from halfwidth.runtime.internals.kafka import Fetch, group_offsets
 from halfwidth.runtime.reading import offsets
 from halfwidth.runtime.rocks import DamagedStoreError, wipe
 from halfwidth.runtime.table import Table, TableSpec
@@ -126,10 +127,11 @@ class Task:
         """Find the position. If the partition no longer holds it, return the round that says so."""
         spec, started = self.spec, time.monotonic()
         # End offsets are read uncommitted, so that they count what a fenced owner left to be settled.
-        async with self._connection.reader(group_id=self._topics.prefix, isolation_level="read_uncommitted") as probe:
+        async with self._connection.reader(isolation_level="read_uncommitted") as probe:
             first, end = await offsets(probe, spec.source)
             if spec.table is None:
-                position = await asyncio.wait_for(probe.committed(spec.source), 30)
+                async with self._connection.open(AIOKafkaAdminClient) as admin:
+                    position = (await group_offsets(admin, self._topics.prefix)).get(spec.source)
             else:
                 table = self._table = Table(spec.table)
                 async with self._connection.reader(auto_offset_reset="none") as reader:

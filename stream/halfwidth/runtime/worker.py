@@ -18,6 +18,7 @@ from halfwidth.model.errors import InputError, UnavailableError
 from halfwidth.runtime import metrics
 from halfwidth.runtime.app import Cluster, Processor, Settings
 from halfwidth.runtime.connection import BROKER_ERRORS
+from halfwidth.runtime.internals.kafka import group_offsets
 from halfwidth.runtime.reading import offsets, read_range
 from halfwidth.runtime.topics import INPUTS, INTERNAL, OUTPUTS, ensure, setting
 from halfwidth.runtime.web import serving
@@ -114,7 +115,7 @@ class _Worker:
             async for _ in read_range(reader, changelog, *await offsets(reader, changelog)):
                 has_history = True
                 break
-        if has_history and not await admin.list_consumer_group_offsets(topics.prefix):
+        if has_history and not await group_offsets(admin, topics.prefix):
             raise InputError(
                 f"the consumer group {topics.prefix} has lost its offsets, and reading the input again would count "
                 "outcomes twice; set them to the time at which the workers stopped, or take a new --prefix"
