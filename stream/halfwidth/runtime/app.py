@@ -11,6 +11,7 @@ from zlib import crc32
 from aiokafka import TopicPartition
 
 from halfwidth.model import times
+from halfwidth.runtime.abreast import Abreast
 from halfwidth.runtime.connection import Connection
 from halfwidth.runtime.internals.faust_driver import BatchingApp, PassThrough, store_path
 from halfwidth.runtime.metrics import Reading, readings_of
@@ -56,6 +57,7 @@ class Processor:
         inputs = [topics["experiments"], *self._readers]
         self._tasks: dict[TopicPartition, Task] = {}
         self._in_group = False
+        self._abreast = Abreast()
         units = [TopicPartition(topics["units"], number) for number in range(cluster.partitions)]
         self.ticker = Ticker(settings.connection, units, inputs, self._tasks)
         self.app = _app(settings)
@@ -125,7 +127,7 @@ class Processor:
                 source,
                 lambda store: Join(store, number, partitions, hold),
                 self._table("join", number),
-                _join_rest,
+                rest=_join_rest,
             )
         if topic == topics["observations"]:
             origin = f"{self._cluster.id}/{topics.prefix}"
@@ -134,7 +136,11 @@ class Processor:
         if topic == topics["experiments"]:
             return TaskSpec("ingest", source, lambda _: DefinitionIngest(topic, number, partitions))
         return TaskSpec(
-            "ingest", source, lambda _: EventIngest(topic, number, partitions, self._readers[topic]), rest=_ingest_rest
+            "ingest",
+            source,
+            lambda _: EventIngest(topic, number, partitions, self._readers[topic]),
+            abreast=self._abreast,
+            rest=_ingest_rest,
         )
 
     def _table(self, name: str, number: int) -> TableSpec:

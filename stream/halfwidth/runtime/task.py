@@ -14,6 +14,7 @@ from halfwidth.model import times
 from halfwidth.model.errors import UnavailableError
 from halfwidth.model.results import Status
 from halfwidth.runtime import metrics
+from halfwidth.runtime.abreast import Abreast, span
 from halfwidth.runtime.connection import BROKER_ERRORS, Connection
 from halfwidth.runtime.inbox import Inbox
 from halfwidth.runtime.internals.faust_driver import BatchingApp
@@ -42,6 +43,7 @@ class TaskSpec:
     table: TableSpec | None = None
     # The pause in which the next batch can grow, from the seconds that the step and the commit took.
     rest: Callable[[float, float], float] = lambda step, commit: 0
+    abreast: Abreast | None = None
 
 
 class Task:
@@ -166,7 +168,8 @@ class Task:
 
     async def _round(self, transactions: Transactions, stage: Stage, inbox: Inbox) -> None:
         now = times.now()
-        done = stage.step(inbox.peek(), now)
+        records = inbox.peek()
+        done, times_read = stage.step(records, now), span(records)
         inbox.drop(done.consumed)
         self._regulate(inbox)
         position, behind, spent = inbox.position, not inbox.is_empty, (times.now() - now) / times.SECOND
@@ -180,6 +183,8 @@ class Task:
                 self.statuses.pop(name, None)
             else:
                 self.statuses[name] = status
+        if behind and self.spec.abreast:
+            await self.spec.abreast.wait(self.spec.source, *times_read)
         await asyncio.sleep(0 if behind else min(self.spec.rest(spent, (times.now() - now) / times.SECOND - spent), 1))
 
     async def _commit(self, transactions: Transactions, stage: Stage, done: Round, position: int) -> None:
