@@ -9,6 +9,7 @@ import click
 
 from halfwidth.model import times
 from halfwidth.model.errors import InputError
+from halfwidth.model.extras import require
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -27,6 +28,27 @@ class Duration(click.ParamType):
             self.fail(str(error), param, ctx)
 
 
+class Between(click.FloatRange):
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        number = super().convert(value, param, ctx)
+        return self.fail("nan is not a number", param, ctx) if number != number else number
+
+
+def _renamed(context: click.Context, parameter: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
+    if not all("=" in pair[1:-1] for pair in pairs):
+        raise click.BadParameter("write it as NAME=COLUMN")
+    return dict(pair.split("=", 1) for pair in pairs)
+
+
+def _picture(context: click.Context, parameter: click.Parameter, path: Path | None) -> Path | None:
+    """Checked first, so that a long run doesn't end in a picture that can't be saved."""
+    if path and (path.suffix.lower() not in (".png", ".svg", ".pdf") or not path.parent.is_dir()):
+        raise click.BadParameter("name a .png, .svg or .pdf file in a folder that exists")
+    if path:
+        require("plots")
+    return path
+
+
 def option(flag: str, *names: str, **settings: Any) -> Decorator:
     variable = "HALFWIDTH_" + flag.removeprefix("--").upper().replace("-", "_")
     return click.option(flag, *names, envvar=variable, show_default=True, **settings)
@@ -42,6 +64,16 @@ def stacked(*decorators: Decorator) -> Decorator:
 
 
 as_json = option("--json", "as_json", is_flag=True, help="Print JSON.")
+plot = option("--plot", type=FILE, callback=_picture, help="Draw it in this .png, .svg or .pdf file.")
+columns = option(
+    "--column",
+    "columns",
+    multiple=True,
+    callback=_renamed,
+    metavar="NAME=COLUMN",
+    help="Read a metric, or an event's field, from a column of another name.",
+)
+date_order = option("--date-order", type=click.Choice(["dmy", "mdy"]), help="For dates such as 01/02/2026.")
 replication = option(
     "--replication", type=click.IntRange(1), help="Replicas of new topics.  [default: up to 3, as the cluster allows]"
 )

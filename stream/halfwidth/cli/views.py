@@ -4,16 +4,21 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import timedelta
+from pathlib import Path
 
 import click
 import msgspec
+import numpy as np
 from rich import box
 from rich.console import Console, Group, RenderableType
 from rich.progress import Progress
 from rich.table import Table
 from rich.text import Text
 
+from halfwidth.model.experiment import Experiment
 from halfwidth.model.results import Comparison, Status
+from halfwidth.offline.pilot import read_pilot
+from halfwidth.stats.arrays import Floats
 
 # Into a pipe, nothing is wrapped, so that a line can be searched for.
 console = Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 1000)
@@ -30,6 +35,16 @@ def progress(label: str) -> Iterator[Callable[[int, int | None], None]]:
     with Progress(console=errors, transient=True, disable=not errors.is_terminal) as bar:
         task = bar.add_task(label, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def pilot(experiment: Experiment, path: Path, renamed: Mapping[str, str]) -> Floats:
+    """Read a table of past units, and say what is missing from it."""
+    with progress("Reading") as on_progress:
+        values = read_pilot(experiment, path, renamed, on_progress)
+    for name, missing in zip(experiment.column_names, np.isnan(values).sum(axis=0), strict=True):
+        if missing:
+            errors.print(plain(f"{name}: {missing:,} of {len(values):,} rows have no value"))
+    return values
 
 
 def plain(text: str, style: str = "") -> Text:

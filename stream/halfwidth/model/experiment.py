@@ -9,7 +9,9 @@ from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
 from halfwidth.model import times
 from halfwidth.model.errors import InputError, shown
+from halfwidth.model.events import MAX_VALUE
 from halfwidth.model.fields import Count, Duration, Name, Number, Positive, PositiveCount, Section, Time
+from halfwidth.stats.spending import MAX_LOOKS, Spending
 
 MAX_VARIANTS = 2
 MAX_METRICS = 1
@@ -17,13 +19,11 @@ MAX_METRICS = 1
 Aggregate = Literal["first", "any", "count", "sum", "mean", "max"]
 Sides = Annotated[Literal[1, 2], BeforeValidator(lambda sides: {"1": 1, "2": 2}.get(str(sides), sides))]
 
-_MODES = {
-    "fixed_width": ("naive", "conservative", "always_valid"),
-    "fixed_power": ("naive", "conservative"),
-}
 _UNUSED_KEYS = {
-    "fixed_width": ("effect", "power"),
-    "fixed_power": ("half_width",),
+    "fixed_width": ("effect", "power", "looks", "spending"),
+    "fixed_power": ("half_width", "looks", "spending"),
+    "always_valid_test": ("half_width", "mode", "alpha_variance", "looks", "spending"),
+    "group_sequential": ("half_width", "mode", "alpha_variance", "expected_units"),
 }
 _MAY_CHANGE = {"max_units", "max_forecast_units", "deadline", "labels"}
 
@@ -46,7 +46,7 @@ class Metric(Section):
 
 
 class Design(Section):
-    rule: Literal["fixed_width", "fixed_power"]
+    rule: Literal["fixed_width", "fixed_power", "always_valid_test", "group_sequential"]
     half_width: Positive | None = None
     effect: Number | None = None
     null_effect: Number = 0.0
@@ -58,23 +58,31 @@ class Design(Section):
     expected_units: PositiveCount | None = None
     min_units: Count = 100
     min_events: Count = 25
+    looks: Annotated[PositiveCount, Field(le=MAX_LOOKS)] | None = None
+    spending: Spending = "power_2"
+    as_published: bool = False
 
-    @model_validator(mode="after")
-    def _fits_the_rule(self) -> Self:
-        for key in _UNUSED_KEYS[self.rule]:
-            if getattr(self, key) != Design.model_fields[key].default:
-                raise InputError(f"{key} has no meaning under {self.rule}")
-        if self.mode not in _MODES[self.rule]:
-            raise InputError(f"mode of {self.rule} is {' or '.join(_MODES[self.rule])}")
-        if self.rule == "fixed_width" and self.half_width is None:
-            raise InputError("half_width is required under fixed_width")
-        if self.rule == "fixed_power" and self.effect in (None, self.null_effect):
-            raise InputError("effect is required under fixed_power, and must differ from null_effect")
-        return self
+    @property
+    def reads_the_estimate(self) -> bool:
+        return self.rule in ("always_valid_test", "group_sequential")
 
     def in_use(self) -> dict[str, Any]:
         """The keys that the rule reads, defaults included."""
-        return self.model_dump(mode="json", exclude_none=True, exclude=set(_UNUSED_KEYS[self.rule]))
+        return self.model_dump(mode="json", exclude_none=True, exclude=set(self._unused_keys()))
+
+    def _unused_keys(self) -> tuple[str, ...]:
+        return _UNUSED_KEYS[self.rule] + (("min_units", "min_events") if self.as_published else ())
+
+    @model_validator(mode="after")
+    def _fits_the_rule(self) -> Self:
+        for key in self._unused_keys():
+            if getattr(self, key) != Design.model_fields[key].default:
+                raise InputError(
+                    f"{key} has no meaning under {'as_published' if key.startswith('min_') else self.rule}"
+                )
+        if self.mode == "always_valid" and self.rule == "fixed_power":
+            raise InputError("mode of fixed_power is naive or conservative; always_valid_test is a rule of its own")
+        return self
 
 
 class Experiment(Section):
@@ -140,6 +148,14 @@ class Experiment(Section):
         return places
 
     @property
+    def primaries(self) -> list[Metric]:
+        return self.metrics
+
+    def targets(self, metric: Metric) -> tuple[float | None, float | None]:
+        """A metric's half-width and effect."""
+        return self.design.half_width, self.design.effect
+
+    @property
     def grace_period(self) -> int:
         if self.grace is not None:
             return self.grace
@@ -148,7 +164,8 @@ class Experiment(Section):
     def frozen_changes(self, new: "Experiment") -> list[str]:
         """The keys in which `new` differs, of those that may not change once there is data."""
         before, after = self._meaning(), new._meaning()
-        return [key for key in before if key not in _MAY_CHANGE and before[key] != after[key]]
+        free = _MAY_CHANGE - ({"max_units"} if self.design.rule == "group_sequential" else set())
+        return [key for key in before if key not in free and before[key] != after[key]]
 
     def _meaning(self) -> dict[str, Any]:
         """The definition with its defaults spelled out, so that writing one down is no change."""
@@ -169,6 +186,26 @@ class Experiment(Section):
             raise InputError(f"variants: the shares add up to {total:g}; give fractions of 1, or weights")
         if not self.shares[0] or not any(self.shares[1:]):
             raise InputError("variants: the control and at least one treatment need a share above 0")
+        return self
+
+    @model_validator(mode="after")
+    def _check_targets(self) -> Self:
+        design = self.design
+        for half_width, effect in map(self.targets, self.primaries):
+            if design.rule == "fixed_width" and half_width is None:
+                raise InputError("design: half_width is required under fixed_width")
+            if design.rule == "fixed_power" and effect is None:
+                raise InputError("design: effect is required under fixed_power")
+            if effect is not None and abs(effect - design.null_effect) < 1 / MAX_VALUE:
+                raise InputError("design: effect must differ from null_effect")
+            if design.rule == "always_valid_test" and effect is None and not (design.expected_units or self.max_units):
+                raise InputError(
+                    "design: always_valid_test needs effect, expected_units or max_units, to tune its boundary"
+                )
+        if design.rule == "group_sequential" and (self.max_units or 0) < 4 * (design.looks or 1):
+            raise InputError("max_units: is required under group_sequential, with at least four units a look")
+        if design.reads_the_estimate and self.max_forecast_units:
+            raise InputError(f"max_forecast_units: {design.rule} has no forecast")
         return self
 
     @model_validator(mode="after")

@@ -5,8 +5,8 @@ from typing import Any, Literal
 
 from msgspec import Struct
 
-from halfwidth.stats.design import Reason
 from halfwidth.stats.guards import Guard
+from halfwidth.stats.rule import Reason
 
 AlertKind = Literal[
     "multiple_variants",

@@ -4,15 +4,19 @@ A batch is checked after every one of its units at once, so N does not depend on
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from halfwidth.stats.arrays import Flags, Floats, Indexes, first
 from halfwidth.stats.contrast import Contrast
-from halfwidth.stats.design import Design, Pair, Reason
+from halfwidth.stats.design import Design, Pair
+from halfwidth.stats.precision import PrecisionRule
+from halfwidth.stats.rule import Reason
 from halfwidth.stats.sample import Sample, Trace
 
-_CHUNK = 4096  # its traces stay in the processor's cache
+_TRACED = 4096  # rows at once, so that their traces stay in the processor's cache
+_UNTRACED = 65_536
 
 
 @dataclass
@@ -37,9 +41,29 @@ def add_units(design: Design, state: State, variants: Indexes, values: Floats) -
     taken = 0
     with np.errstate(all="ignore"):  # an undefined statistic is NaN or infinite, and meets no rule
         while taken < len(variants) and state.reason is None:
-            chunk = slice(taken, taken + _CHUNK)
-            taken += _Batch(design, state, variants[chunk], values[chunk]).take()
+            size = _UNTRACED
+            while not (clear := _out_of_reach(design, state, variants[taken : taken + size])) and size > _TRACED:
+                size = max(min(size, len(variants) - taken) // 4, _TRACED)
+            rows = slice(taken, taken + size)
+            taken += _Batch(design, state, variants[rows], values[rows]).take(traced=not clear)
     return taken
+
+
+def _out_of_reach(design: Design, state: State, variants: Indexes) -> bool:
+    """True where none of these units can meet the rule, which spares the traces for most of an experiment."""
+    if design.max_forecast_units or None in state.n_stars:
+        return False
+    for pair in design.pairs:
+        if isinstance(pair.rule, PrecisionRule):
+            floor = 0.0  # under V throughout, since a sum of squared deviations never shrinks
+            for variant in (0, pair.variant):
+                moments = state.samples[pair.metric][variant].moments
+                if moments.n:
+                    squares = moments.total(2, 0) - moments.total(1, 0) ** 2 / moments.n
+                    floor += squares / (moments.n + int(np.count_nonzero(variants == variant))) ** 2
+            if floor > pair.rule.target * (1 + 1e-6):
+                return True
+    return False
 
 
 class _Batch:
@@ -53,49 +77,28 @@ class _Batch:
         self.traces: dict[tuple[int, int], Trace] = {}
         self.tuned: dict[int, tuple[int, float]] = {}  # by pair: the row that fixes its n*, and n*
 
-    def take(self) -> int:
-        stops = [(row, reason) for reason, flags in self._stops() if (row := first(flags)) is not None]
+    def take(self, traced: bool) -> int:
+        ways = self._rule_stops() if traced else []  # in order of precedence
+        if self.state.n + len(self.variants) >= (self.design.max_units or np.inf):
+            ways.append(("max_units", self._final))
+        stops = [(row, reason) for reason, flags in ways if (row := first(flags)) is not None]
         last, self.state.reason = min(stops, key=lambda stop: stop[0], default=(len(self.variants) - 1, None))
         self._keep(last + 1)
         return last + 1
 
-    def _stops(self) -> list[tuple[Reason, Flags]]:
-        """Where each way of stopping applies, in order of precedence."""
-        design = self.design
-        stops = [] if self._out_of_reach() else self._rule_stops()
-        if design.max_units is not None and self.state.n + len(self.variants) >= design.max_units:
-            stops.append(("max_units", self._n() >= design.max_units))
-        return stops
-
     def _rule_stops(self) -> list[tuple[Reason, Flags]]:
         met, too_far = [], []
         for index, pair in enumerate(self.design.pairs):
-            contrast = self._contrast(pair)
+            contrast, rule = self._contrast(pair), pair.rule
             passed = self.design.guards.passed(contrast)
             n_star = self._n_star(index, contrast, passed)
-            met.append(passed & pair.rule.met(contrast, n_star))
-            if limit := self.design.max_forecast_units:
-                too_far.append(passed & pair.rule.needs_more_than(limit * contrast.n / self._n(), contrast, n_star))
+            met.append(passed & rule.met(contrast, n_star, self._final))
+            if (limit := self.design.max_forecast_units) and isinstance(rule, PrecisionRule):
+                too_far.append(passed & rule.needs_more_than(limit * contrast.n / self._n, contrast, n_star))
         stops: list[tuple[Reason, Flags]] = [(self.design.pairs[0].rule.reason, np.logical_and.reduce(met))]
         if too_far:
             stops.append(("forecast_exceeded", np.logical_or.reduce(too_far)))
         return stops
-
-    def _out_of_reach(self) -> bool:
-        """True where no row of the batch can stop, which spares the traces for most of an experiment."""
-        if self.design.max_forecast_units or None in self.state.n_stars:
-            return False
-        return any(self._least_variance(pair) > pair.rule.target * (1 + 1e-6) for pair in self.design.pairs)
-
-    def _least_variance(self, pair: Pair) -> float:
-        """A floor under V throughout the batch, since a sum of squared deviations never shrinks."""
-        floor = 0.0
-        for variant in (0, pair.variant):
-            moments = self.state.samples[pair.metric][variant].moments
-            if moments.n:
-                squares = moments.total(2, 0) - moments.total(1, 0) ** 2 / moments.n
-                floor += squares / (moments.n + int(np.count_nonzero(self.own[pair.metric][variant]))) ** 2
-        return floor
 
     def _n_star(self, index: int, contrast: Contrast, passed: Flags) -> float:
         """A pair's n* is fixed once, at the first unit that passes the guards. Until then it is NaN."""
@@ -103,12 +106,18 @@ class _Batch:
             return known
         if (row := first(passed)) is None:
             return np.nan
-        n_star = float(max(contrast.n[row], contrast.unit_variance[row] / self.design.pairs[index].rule.target))
+        target = self.design.pairs[index].rule.target or np.inf
+        n_star = float(max(contrast.n[row], contrast.unit_variance[row] / target))
         self.tuned[index] = row, n_star
         return n_star
 
+    @cached_property
     def _n(self) -> Floats:
         return np.cumsum(self.counted, dtype=np.float64) + self.state.n
+
+    @cached_property
+    def _final(self) -> Flags:
+        return self._n >= (self.design.max_units or np.inf)
 
     def _contrast(self, pair: Pair) -> Contrast:
         for variant in (0, pair.variant):

@@ -24,12 +24,25 @@ def z_power(power: float, alpha: float, sides: int) -> float:
     return float(brentq(lambda b: ndtr(b) + ndtr(-2 * critical - b) - power, -critical, 10, xtol=1e-13))
 
 
+def power_distance(power: float, alpha: float, sides: int) -> float:
+    """How many standard errors from the null an effect must lie for a fixed-sample test to have this power."""
+    return z(alpha, sides) + z_power(power, alpha, sides)
+
+
 def always_valid(n: Floats, n_star: float, alpha: float, sides: int) -> Floats:
     """phi (one side) or psi (two): how far a mean of n standardised values may ever stray.
 
     The boundary is valid for any `n_star`, and tightest there.
     """
     return np.sqrt(2 * _shape(n * (tightest(alpha, sides) / n_star), alpha, sides) / n)
+
+
+def always_valid_p_value(statistic: Floats, n: Floats, n_star: float, alpha: float, sides: int) -> Floats:
+    """The level at which a boundary with the same rho passes through this z statistic."""
+    x = n * tightest(alpha, sides) / n_star
+    exponent = statistic**2 * x / (2 * (x + 1))
+    level: Floats = np.minimum(np.sqrt(x + 1) / (2 * np.expm1(exponent) if sides == 1 else np.exp(exponent)), 1)
+    return level
 
 
 @cache

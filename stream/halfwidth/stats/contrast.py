@@ -14,6 +14,11 @@ from halfwidth.stats.sample import Trace
 class Contrast:
     """A difference in means, after every row of a batch."""
 
+    @property
+    def surplus(self) -> Floats | float:
+        """What the always-valid rules add to n V."""
+        return 0.0
+
     def __init__(self, control: Trace, treatment: Trace) -> None:
         self.control, self.treatment = control, treatment
         self.n0, self.n1 = control.n, treatment.n
@@ -61,7 +66,23 @@ class Contrast:
     @cached_property
     def unit_variance_spread(self) -> Floats:
         """sqrt(VZ) n kappa: the standard error of n V is this over sqrt(n)."""
+        (v0, v1), p = self.v, self.p
+        return np.sqrt(np.maximum(self._vz((1 - p) * v1 + p * v0), 0)) / (p * (1 - p))
+
+    def _vz(self, s2: Floats) -> Floats:
+        (q0, q1), p = self.q, self.p
+        return (1 - p) ** 2 / p * q1 + p**2 / (1 - p) * q0 - s2**2
+
+
+class PublishedContrast(Contrast):
+    """With the paper's own two formulas, for reproducing it."""
+
+    @property
+    def surplus(self) -> Floats:
+        """The paper takes second moments about 0, not about each variant's mean."""
+        (m0, m1), p = self.means, self.p
+        return m1**2 / p + m0**2 / (1 - p) - self.estimate**2
+
+    def _vz(self, s2: Floats) -> Floats:
         (v0, v1), (q0, q1), p = self.v, self.q, self.p
-        s2 = (1 - p) * v1 + p * v0
-        vz = (1 - p) ** 2 / p * q1 + p**2 / (1 - p) * q0 - s2**2
-        return np.sqrt(np.maximum(vz, 0)) / (p * (1 - p))
+        return p * q1 + (1 - p) * q0 - 2 * s2 * (p * v1 + (1 - p) * v0) + s2**2

@@ -4,22 +4,12 @@ from dataclasses import dataclass
 from typing import Literal
 
 from halfwidth.stats.arrays import Floats
-from halfwidth.stats.contrast import Contrast
+from halfwidth.stats.contrast import Contrast, PublishedContrast
 from halfwidth.stats.guards import Guards
-from halfwidth.stats.precision import PrecisionRule
+from halfwidth.stats.rule import Rule
 from halfwidth.stats.sample import Trace
 
-Reason = Literal[
-    "precision_reached",
-    "power_reached",
-    "significant",
-    "max_units",
-    "deadline",
-    "forecast_exceeded",
-    "guardrail",
-    "sample_ratio_mismatch",
-    "aborted",
-]
+Role = Literal["primary"]
 
 
 @dataclass(frozen=True)
@@ -27,13 +17,18 @@ class Estimand:
     """What one metric compares, and in which column of a unit's values it is found."""
 
     column: int
+    as_published: bool = False
+    partner: int | None = None
+    is_ratio: bool = False
+    relative: bool = False
+    cap: float | None = None
 
     def read(self, values: Floats) -> tuple[Floats, Floats | None]:
         """Each unit's y, which is NaN where the unit is left out, and its x."""
         return values[:, self.column], None
 
     def contrast(self, control: Trace, treatment: Trace) -> Contrast:
-        return Contrast(control, treatment)
+        return (PublishedContrast if self.as_published else Contrast)(control, treatment)
 
 
 @dataclass(frozen=True)
@@ -42,8 +37,9 @@ class Pair:
 
     metric: int
     variant: int
-    rule: PrecisionRule
+    rule: Rule
     n_star: float | None = None  # where the boundaries are tightest; None takes it from the data
+    role: Role = "primary"
 
 
 @dataclass(frozen=True)
@@ -54,3 +50,7 @@ class Design:
     guards: Guards
     max_units: int | None = None
     max_forecast_units: int | None = None
+
+    def pair_share(self, variant: int) -> float:
+        """The planned share of all units that a comparison with this treatment reads."""
+        return self.shares[0] + self.shares[variant]

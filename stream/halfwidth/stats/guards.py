@@ -15,6 +15,7 @@ Guard = Literal["min_units", "min_events", "zero_variance"]
 class Guards:
     min_units: int
     min_events: int
+    needs_variance: bool = True
 
     def passed(self, contrast: Contrast) -> Flags:
         passed: Flags = np.logical_and.reduce(list(self._each(contrast).values()))
@@ -29,5 +30,5 @@ class Guards:
         return {
             "min_units": contrast.smaller_n >= max(self.min_units, 2),
             "min_events": events * contrast.smaller_n >= self.min_events * contrast.n,
-            "zero_variance": contrast.variance > 0,
+            "zero_variance": (contrast.variance > 0) | (not self.needs_variance),
         }

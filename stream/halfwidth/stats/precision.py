@@ -3,16 +3,17 @@
 Nordin and Schultzberg, "Precision-based designs for sequential randomized experiments".
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar, Literal
+from typing import Literal
 
 import numpy as np
 
 from halfwidth.stats.arrays import Flags, Floats
-from halfwidth.stats.boundaries import always_valid, z, z_power
+from halfwidth.stats.boundaries import always_valid, power_distance, z
 from halfwidth.stats.contrast import Contrast
-from halfwidth.stats.inference import Hypothesis, Inference, ordinary
+from halfwidth.stats.inference import Inference, ordinary
+from halfwidth.stats.rule import Rule
 
 Mode = Literal["naive", "conservative", "always_valid"]
 
@@ -20,24 +21,16 @@ _BAND = z(0.05, 2)  # the forecast's band is a 95% interval for n V
 
 
 @dataclass(frozen=True)
-class PrecisionRule(ABC):
-    reason: ClassVar[Literal["precision_reached", "power_reached"]]
-
+class PrecisionRule(Rule):
     mode: Mode
-    alpha: float
     alpha_variance: float
-    hypothesis: Hypothesis
 
     @property
     @abstractmethod
     def target(self) -> float:
         """The variance to reach."""
 
-    @abstractmethod
-    def infer(self, contrast: Contrast, n_star: float, reached: bool) -> Inference:
-        """The result, where `reached` says that this rule ended the experiment."""
-
-    def met(self, contrast: Contrast, n_star: float) -> Flags:
+    def met(self, contrast: Contrast, n_star: float, final: Flags) -> Flags:
         return self.watched(contrast, n_star) <= self.target
 
     def watched(self, contrast: Contrast, n_star: float) -> Floats:
@@ -74,7 +67,7 @@ class PrecisionRule(ABC):
             margin = contrast.unit_variance_spread * always_valid(n, n_star, self.alpha_variance, 1)
             return (unit_variance + margin) / n
         if self.mode == "always_valid":
-            return unit_variance * (always_valid(n, n_star, self.alpha, 2) / z(self.alpha, 2)) ** 2
+            return (unit_variance + contrast.surplus) * (always_valid(n, n_star, self.alpha, 2) / z(self.alpha, 2)) ** 2
         return unit_variance / n
 
 
@@ -107,8 +100,7 @@ class FixedPower(PrecisionRule):
 
     @property
     def target(self) -> float:
-        sides = self.hypothesis.sides
-        distance = z(self.alpha, sides) + z_power(self.power, self.alpha, sides)
+        distance = power_distance(self.power, self.alpha, self.hypothesis.sides)
         return ((self.effect - self.hypothesis.null) / distance) ** 2
 
     def infer(self, contrast: Contrast, n_star: float, reached: bool) -> Inference:

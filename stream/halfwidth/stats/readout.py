@@ -12,7 +12,9 @@ from halfwidth.stats.contrast import Contrast
 from halfwidth.stats.design import Design, Pair
 from halfwidth.stats.guards import Guard
 from halfwidth.stats.inference import Inference
+from halfwidth.stats.precision import PrecisionRule
 from halfwidth.stats.sample import Sample, Trace
+from halfwidth.stats.sequential import SequentialTest
 
 MOST_UNITS = 10**18  # a forecast beyond this is shown as this, so that it fits any integer type
 
@@ -32,6 +34,7 @@ class Readout:
     n1: int
     guard: Guard | None
     half_width: float | None  # as the rule sees it
+    target_half_width: float | None
     forecast: Band | None
     largest_share: float  # of V, that one unit carries
     control_mean: float | None
@@ -57,23 +60,30 @@ def _read(design: Design, state: State, index: int) -> Readout:
     samples = state.samples[pair.metric][0], state.samples[pair.metric][pair.variant]
     contrast = design.estimands[pair.metric].contrast(*(Trace.at(sample, False) for sample in samples))
     guard = design.guards.holding(contrast)
+    final = np.array([state.n >= (design.max_units or np.inf)])
+    reached = state.reason == pair.rule.reason and not guard
+    if isinstance(pair.rule, SequentialTest):  # which stops when any one comparison crosses
+        reached = reached and bool(pair.rule.met(contrast, n_star, final)[0])
     return Readout(
         pair=pair,
         n0=samples[0].moments.n,
         n1=samples[1].moments.n,
         guard=guard,
         half_width=finite(pair.rule.half_width(contrast, n_star)) or None,
-        forecast=None if guard else _forecast(pair, contrast, n_star, state.n),
+        target_half_width=pair.rule.target_half_width if isinstance(pair.rule, PrecisionRule) else None,
+        forecast=None if guard or state.reason else _forecast(pair, contrast, n_star, state.n),
         largest_share=_largest_share(samples),
         control_mean=finite(contrast.means[0]),
         variant_mean=finite(contrast.means[1]),
         estimate=finite(contrast.estimate),
         std_error=finite(np.sqrt(contrast.variance)),
-        inference=pair.rule.infer(contrast, n_star, reached=state.reason == pair.rule.reason),
+        inference=pair.rule.infer(contrast, n_star, reached),
     )
 
 
 def _forecast(pair: Pair, contrast: Contrast, n_star: float, n: int) -> Band | None:
+    if not isinstance(pair.rule, PrecisionRule):
+        return None
     units = pair.rule.forecast(contrast, n_star) * n / contrast.n
     return None if np.isnan(units).any() else Band(*(ceil(end) for end in np.clip(units, n, MOST_UNITS)))
 

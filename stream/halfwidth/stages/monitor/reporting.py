@@ -27,7 +27,7 @@ def status_of(tracker: Tracker, origin: str, now: int, blind: bool) -> Status:
     experiment, progress = tracker.experiment, tracker.progress
     readouts = read_out(tracker.design, progress.analysis)
     guard = next((readout.guard for readout in readouts if readout.guard), None)
-    outlook = None if tracker.reason else _forecast(tracker, readouts, now)
+    outlook = _forecast(tracker, readouts, now)
     hidden = blind and tracker.reason is None
     status = Status(
         experiment_id=experiment.id,
@@ -41,7 +41,7 @@ def status_of(tracker: Tracker, origin: str, now: int, blind: bool) -> Status:
         blind=blind,
         variants=_variants(tracker),
         precision=[_precision(experiment, readout) for readout in readouts],
-        comparisons=[] if hidden else [_comparison(experiment, readout) for readout in readouts],
+        comparisons=[] if hidden else [_comparison(tracker, readout) for readout in readouts],
         tallies=_tallies(tracker),
         warnings=health.warnings(tracker, readouts),
         summary=summary.of_running(experiment, tracker.n, guard, outlook),
@@ -129,13 +129,13 @@ def _precision(experiment: Experiment, readout: Readout) -> Precision:
         metric=experiment.metrics[readout.pair.metric].name,
         variant=experiment.variant_names[readout.pair.variant],
         half_width=readout.half_width,
-        target_half_width=readout.pair.rule.target_half_width,
+        target_half_width=readout.target_half_width,
         guard=readout.guard,
     )
 
 
-def _comparison(experiment: Experiment, readout: Readout) -> Comparison:
-    estimate, inference = readout.estimate, readout.inference
+def _comparison(tracker: Tracker, readout: Readout) -> Comparison:
+    experiment, estimate, inference = tracker.experiment, readout.estimate, readout.inference
     low = high = None
     if estimate is not None and inference.half_width is not None:
         low, high = estimate - inference.half_width, estimate + inference.half_width
@@ -153,5 +153,5 @@ def _comparison(experiment: Experiment, readout: Readout) -> Comparison:
         confidence=inference.confidence,
         p_value=inference.p_value,
         reject=inference.reject,
-        estimate_biased=False,
+        estimate_biased=experiment.design.reads_the_estimate,
     )

@@ -2,8 +2,8 @@
 
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.results import Comparison, Forecast, Tallies
-from halfwidth.stats.design import Reason
 from halfwidth.stats.guards import Guard
+from halfwidth.stats.rule import Reason
 
 _WHY: dict[Reason, str] = {
     "precision_reached": "reached its target precision",
@@ -37,6 +37,8 @@ def of_stop(
 ) -> str:
     findings = "; ".join(_finding(experiment, comparison) for comparison in comparisons)
     sentences = [f"{experiment.id} {_WHY[reason]} at {n:,} units: {findings}."]
+    if any(comparison.estimate_biased for comparison in comparisons):
+        sentences.append("The stop depended on the estimates, so they are biased, and may overstate the effect.")
     if experiment.window and tallies.waiting_units:
         sentences.append(f"It leaves out {tallies.waiting_units:,} units whose windows were still open.")
     return " ".join(sentences + [f"Warning: {warning}" for warning in warnings])

@@ -12,7 +12,7 @@ from halfwidth.stages.monitor.translation import design_of
 from halfwidth.stages.rows import COUNTED, Packed, Tally
 from halfwidth.stats.analysis import State, add_units
 from halfwidth.stats.arrays import Floats, Indexes
-from halfwidth.stats.design import Reason
+from halfwidth.stats.rule import Reason
 
 
 class Progress(Packed, tag="progress.1"):

@@ -3,15 +3,18 @@
 import codecs
 import gzip
 import io
+import re
 import sys
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
 from halfwidth.model.documents import encoding_of
 from halfwidth.model.errors import InputError
+from halfwidth.model.events import MAX_RECORD_BYTES
 
 OnProgress = Callable[[int, int | None], None]  # how much is done, and of how much if that is known
 
@@ -35,6 +38,7 @@ class Stream(io.RawIOBase):
         self._file, self._on_read = file, on_read
         self.head = self._unread = file.read(_HEAD)
         self._done = 0
+        self.path: Path | None = None  # where these same bytes can be read in any order
 
     def readable(self) -> bool:
         return True
@@ -46,10 +50,24 @@ class Stream(io.RawIOBase):
         self._on_read(self._done)
         return len(data)
 
-    def text(self) -> io.TextIOWrapper:
-        encoding = encoding_of(self.head)
+    @property
+    def is_json(self) -> bool:
+        return re.match(r"\s*(\{|\[\s*[{\]])", self.head.decode(encoding_of(self.head), "ignore")) is not None
+
+    def lines(self) -> Iterator[str]:
+        return chain.from_iterable(self._blocks_of_lines())
+
+    def _blocks_of_lines(self) -> Iterator[list[str]]:
+        encoding, rest = encoding_of(self.head), ""
         errors = "halfwidth-windows" if encoding == "utf-8-sig" else "strict"
-        return io.TextIOWrapper(io.BufferedReader(self, _HEAD), encoding, errors, newline="")
+        text = io.TextIOWrapper(io.BufferedReader(self, _HEAD), encoding, errors, newline="")
+        while block := text.read(_HEAD):
+            lines = io.StringIO(rest + block, newline="").readlines()
+            rest = lines.pop()  # it may go on in the next block
+            if len(rest) > MAX_RECORD_BYTES:
+                raise InputError("a line is longer than 1 MiB")
+            yield lines
+        yield [rest]
 
 
 @contextmanager
@@ -61,6 +79,7 @@ def opened(path: Path, on_progress: OnProgress) -> Iterator[Stream]:
             file = sys.stdin.buffer if str(path) == "-" else stack.enter_context(path.open("rb"))
             size = path.stat().st_size if path.is_file() else None
             stream = Stream(file, lambda done: on_progress(done, size))
+            stream.path = path if size else None
             if stream.head.startswith(b"\x1f\x8b"):
                 stream = Stream(gzip.GzipFile(fileobj=io.BufferedReader(stream, _HEAD)))
             if kind := _NOT_TABLES.get(stream.head[:4]):

@@ -1,7 +1,7 @@
 """Replays a table with one row a unit through the worker's own tracker."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,12 +13,13 @@ from halfwidth.model.errors import InputError, shown
 from halfwidth.model.events import parse_name
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.results import Status
-from halfwidth.offline.numbers import NumberColumn
-from halfwidth.offline.sheets import Chunk, loosely, read_chunks
-from halfwidth.offline.streams import OnProgress, opened
+from halfwidth.offline.files.chunks import Chunk, loosely
+from halfwidth.offline.files.formats import read_chunks
+from halfwidth.offline.files.numbers import NumberColumn
+from halfwidth.offline.files.streams import OnProgress, opened
 from halfwidth.stages.monitor.reporting import status_of
 from halfwidth.stages.monitor.tracker import Tracker
-from halfwidth.stats.arrays import Indexes
+from halfwidth.stats.arrays import Floats, Indexes
 
 _UNKNOWN = 255
 _NAMES_LISTED = 20
@@ -31,43 +32,65 @@ class Columns:
     renamed: Mapping[str, str] = field(default_factory=dict)  # a column's name, by the name in the experiment
 
 
-class TableReplay:
-    def __init__(self, experiment: Experiment, columns: Columns) -> None:
-        self.tracker = Tracker(experiment)
-        self._columns = columns
-        if unused := columns.renamed.keys() - set(experiment.column_names):
+class ValueColumns:
+    """The columns of a table that make up a unit's row of values."""
+
+    def __init__(self, experiment: Experiment, renamed: Mapping[str, str]) -> None:
+        if unused := renamed.keys() - set(experiment.column_names):
             raise InputError(
                 f"the experiment reads no {shown(min(unused))}, only {shown(experiment.column_names, 200)}"
             )
-        self._value_columns = [columns.renamed.get(name, name) for name in experiment.column_names]
-        self._numbers = [NumberColumn(name) for name in self._value_columns]
+        self.names = [renamed.get(name, name) for name in experiment.column_names]
+        self._numbers = [NumberColumn(name) for name in self.names]
+
+    def read(self, chunk: Chunk) -> Floats:
+        pairs = zip(self._numbers, self.names, strict=True)
+        return np.array([numbers.read(chunk.columns[name], chunk.rows, chunk.delimiter) for numbers, name in pairs]).T
+
+
+class TableReplay:
+    def __init__(self, experiment: Experiment, columns: Columns, with_history: bool = False) -> None:
+        self.tracker = Tracker(experiment)
+        self.history: list[Status] = []
+        self._columns, self._with_history = columns, with_history
+        self._values = ValueColumns(experiment, columns.renamed)
         self._indexes = experiment.variant_indexes
         self._found: dict[str, None] = {}
         self._units: set[str] = set()
+        self._next_point = 20
 
     @property
     def required(self) -> list[str]:
-        return [self._columns.variant, *self._value_columns, *filter(None, [self._columns.unit])]
+        return [self._columns.variant, *self._values.names, *filter(None, [self._columns.unit])]
 
     def add(self, chunk: Chunk) -> None:
         """Rows after the stop are checked too, and enter nothing."""
         if self._columns.unit:
             self._check_units(chunk.columns[self._columns.unit], chunk.rows)
         cells = chunk.columns[self._columns.variant]
+        cells = cells.astype(str).tolist() if isinstance(cells, np.ndarray) else cells
         variants, names = self._variants(cells, chunk.rows)
         known = np.flatnonzero(variants != _UNKNOWN)
-        if len(known) < len(variants):
-            chunk = _only(chunk, known.tolist())
-        pairs = zip(self._numbers, self._value_columns, strict=True)
-        values = np.array([numbers.read(chunk.columns[name], chunk.rows, chunk.delimiter) for numbers, name in pairs]).T
-        tracker = self.tracker
-        if tracker.reason is None:
-            before = tracker.progress.counted
-            tracker.feed_units(variants[known], values, times.now())
-            end = known[tracker.progress.counted - before - 1] if tracker.reason else len(variants)
+        values = self._values.read(chunk if len(known) == len(variants) else chunk.only(known.tolist()))
+        progress = self.tracker.progress
+        if self.tracker.reason is None:
+            before = sum(progress.enrolled)
+            self._feed(variants[known], values)
+            end = known[sum(progress.enrolled) - before - 1] if self.tracker.reason else len(variants)
             skipped = np.flatnonzero(variants[:end] == _UNKNOWN).tolist()
             for name, count in Counter(names[cells[row]] for row in skipped).items():
-                tracker.progress.tally.add_unknown(name, count)
+                progress.tally.add_unknown(name, count)
+
+    def _feed(self, variants: Indexes, values: Floats) -> None:
+        tracker = self.tracker
+        while self._with_history and (rows := self._next_point - tracker.progress.counted) <= len(variants):
+            tracker.feed_units(variants[:rows], values[:rows], times.now())
+            if tracker.reason:
+                return
+            variants, values = variants[rows:], values[rows:]
+            self.history.append(self.status())
+            self._next_point += 5 + self._next_point // 60
+        tracker.feed_units(variants, values, times.now())
 
     def check_variants(self) -> None:
         experiment = self.tracker.experiment
@@ -97,7 +120,7 @@ class TableReplay:
         return np.frombuffer(bytes(map(indexes.__getitem__, cells)), np.uint8), names
 
     def _name(self, cell: Any) -> str:
-        if cell is None or cell != cell or not str(cell).strip():
+        if str(cell) not in self._indexes and (cell is None or str(cell).strip().lower() in ("", "nan", "<na>")):
             return "(empty)"
         name = parse_name(cell if isinstance(cell, int | float) else str(cell).strip()[:256])
         whole = name.removesuffix(".0")  # as data frames write a column of integers that has gaps
@@ -115,18 +138,13 @@ class TableReplay:
                 self._units.add(unit)
 
 
-def replay_table(replay: TableReplay, path: Path, on_progress: OnProgress) -> Status:
+def replay_table(
+    experiment: Experiment, columns: Columns, path: Path, on_progress: OnProgress, with_history: bool = False
+) -> list[Status]:
+    """The status as it went, if that is asked for, and then the last."""
+    replay = TableReplay(experiment, columns, with_history)
     with opened(path, on_progress) as stream:
-        return replay_chunks(replay, read_chunks(stream, replay.required))
-
-
-def replay_chunks(replay: TableReplay, chunks: Iterable[Chunk]) -> Status:
-    for chunk in chunks:
-        replay.add(chunk)
-    replay.check_variants()
-    return replay.status()
-
-
-def _only(chunk: Chunk, places: list[int]) -> Chunk:
-    columns: dict[str, Sequence[Any]] = {name: [cells[at] for at in places] for name, cells in chunk.columns.items()}
-    return Chunk([chunk.rows[at] for at in places], columns, chunk.delimiter)
+        for chunk in read_chunks(stream, replay.required):
+            replay.add(chunk)
+        replay.check_variants()
+    return [*replay.history, replay.status()]

@@ -11,7 +11,7 @@ from halfwidth.model.errors import InputError, shown
 from halfwidth.model.events import MAX_VALUE, parse_value
 from halfwidth.stats.arrays import Floats
 
-MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "\\n"}
+MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "\\n"}
 _WORDS = {"true": 1.0, "t": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "f": 0.0, "no": 0.0, "n": 0.0}
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: a thousand and more, or one and a bit?
 _WRITTEN_WITH = {
@@ -27,10 +27,13 @@ class NumberColumn:
         self._name = name
         self._mark: str | None = None
 
-    def read(self, cells: Sequence[Any], rows: Sequence[int], delimiter: str) -> Floats:
+    def read(self, cells: Any, rows: Sequence[int], delimiter: str) -> Floats:
         if self._mark == "." or not delimiter:
             try:
-                values = np.fromiter(map(float, cells), np.float64, len(cells))
+                floats = isinstance(cells, np.ndarray)
+                values = (
+                    np.asarray(cells, np.float64) if floats else np.fromiter(map(float, cells), np.float64, len(cells))
+                )
                 if not (np.abs(values) > MAX_VALUE).any():
                     return values
             except (TypeError, ValueError, OverflowError):

@@ -1,70 +1,18 @@
-"""Reads the named columns of a table, some thousands of rows at a time."""
+"""Reads CSV and its kin, whatever the delimiter, and wherever in the first lines the header stands."""
 
 import csv
-import io
-import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from itertools import chain, islice
 from operator import itemgetter
-from typing import Any
 
-from halfwidth.model.errors import InputError, shown
-from halfwidth.model.events import MAX_RECORD_BYTES
-from halfwidth.offline.streams import Stream
+from halfwidth.model.errors import InputError
+from halfwidth.offline.files.chunks import CHUNK_ROWS, Chunk, find_columns, loosely
 
-CHUNK_ROWS = 8192
 _HEADER_WITHIN = 50  # lines
 _DELIMITERS = ",;\t|"
 
 
-@dataclass
-class Chunk:
-    rows: Sequence[int]  # each row's number in the file
-    columns: dict[str, Sequence[Any]]  # by the name that was asked for
-    delimiter: str = ""
-
-
-def read_chunks(stream: Stream, required: Sequence[str], optional: Sequence[str] = ()) -> Iterator[Chunk]:
-    return _delimited(lines_of(stream), required, optional)
-
-
-def lines_of(stream: Stream) -> Iterator[str]:
-    text = stream.text()
-
-    def blocks() -> Iterator[list[str]]:
-        rest = ""
-        while block := text.read(1 << 16):
-            lines = io.StringIO(rest + block, newline="").readlines()
-            rest = lines.pop()  # it may go on in the next block
-            if len(rest) > MAX_RECORD_BYTES:
-                raise InputError("a line is longer than 1 MiB")
-            yield lines
-        yield [rest]
-
-    return chain.from_iterable(blocks())
-
-
-def find_columns(header: Sequence[str], required: Sequence[str], optional: Sequence[str]) -> dict[str, int]:
-    """Each name's place. Letter case, spaces and hyphens count only where they tell two columns apart."""
-    places = {}
-    for name in (*required, *optional):
-        found = [place for place, cell in enumerate(header) if cell == name]
-        found = found or [place for place, cell in enumerate(header) if loosely(cell) == loosely(name)]
-        if len(found) > 1:
-            raise InputError(f"{len(found)} columns are named {shown(name)}")
-        if found:
-            places[name] = found[0]
-        elif name in required:
-            raise InputError(f"there is no column {shown(name)}; found {shown(list(header), 300)}")
-    return places
-
-
-def loosely(name: str) -> str:
-    return re.sub(r"[\s_-]+", "_", name.strip("\ufeff").strip().casefold())
-
-
-def _delimited(lines: Iterator[str], required: Sequence[str], optional: Sequence[str]) -> Iterator[Chunk]:
+def read_delimited(lines: Iterator[str], required: Sequence[str], optional: Sequence[str]) -> Iterator[Chunk]:
     head = list(islice(lines, _HEADER_WITHIN))
     start, delimiter = _find_header(head, required)
     reader = csv.reader(chain(head[start:], lines), delimiter=delimiter, skipinitialspace=True, strict=True)

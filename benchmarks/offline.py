@@ -1,0 +1,63 @@
+"""`simulate` against drawing its numbers, and `replay` against pandas: `python -m benchmarks.offline`."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from halfwidth.offline.simulation.distributions import process
+from tests.support.commands import HALFWIDTH
+from tests.support.events import definition
+from tests.support.paper import simulate
+
+# In a process of its own, since a child's peak memory starts at its parent's.
+WRITE = """
+import sys, numpy as np, pyarrow as pa, pyarrow.csv, pyarrow.parquet
+n, random = int(sys.argv[1]), np.random.default_rng(1)
+variants = pa.array(["a", "b"]).take(random.integers(2, size=n))
+table = pa.table({"id": np.arange(n), "variant": variants, "m": random.lognormal(3, 1, n).round(2)})
+pa.csv.write_csv(table, sys.argv[2] + ".csv")
+pa.parquet.write_table(table, sys.argv[2] + ".parquet")
+"""
+
+
+def measured(*command: object) -> tuple[float, float]:
+    """Seconds and peak MiB."""
+    started, child = time.perf_counter(), subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
+    _, child.returncode, usage = os.wait4(child.pid, 0)
+    assert child.returncode == 0
+    return time.perf_counter() - started, usage.ru_maxrss / 1024
+
+
+def simulation() -> None:
+    for half_width, runs in (0.04, 1000), (0.01, 200), (0.004, 40):
+        started = time.perf_counter()
+        sizes = simulate(definition({"half_width": half_width, "mode": "naive"}), process(1), runs, 1)["n"]
+        middle, random = time.perf_counter(), np.random.default_rng(1)
+        for size in sizes:
+            random.normal(size=size)
+        rate = sizes.sum() / (middle - started)
+        ratio = (middle - started) / (time.perf_counter() - middle)
+        print(f"simulate, N = {sizes.mean():,.0f}: {rate:,.0f} units/s, {ratio:.1f}× the time of drawing")
+
+
+def replay(folder: Path) -> None:
+    (folder / "e.json").write_text(json.dumps(definition()))
+    for rows in (1_000_000, 10_000_000):
+        measured(sys.executable, "-c", WRITE, rows, folder / "data")
+        for kind in ("csv", "parquet"):
+            data = folder / f"data.{kind}"
+            seconds, peak = measured(HALFWIDTH, "replay", folder / "e.json", data)
+            peer, _ = measured(sys.executable, "-c", f"import pandas, sys; pandas.read_{kind}(sys.argv[1])", data)
+            print(f"replay, {rows:,} rows of {kind}: {seconds:.1f} s ({seconds / peer:.1f}× pandas), {peak:.0f} MiB")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        replay(Path(scratch))
+    simulation()

@@ -1,0 +1,63 @@
+"""The Python API: the worker's statistics on arrays or a data frame. docs/python.md describes it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from halfwidth.model.errors import InputError
+from halfwidth.model.experiment import Experiment
+from halfwidth.model.results import Status, Stop
+from halfwidth.offline.files.chunks import Chunk, find_columns
+from halfwidth.offline.table_replay import Columns, TableReplay
+
+
+class Replay:
+    """Takes an experiment's units a part at a time. The result doesn't depend on the parts."""
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        *,
+        variant_column: str = "variant",
+        unit_column: str | None = None,
+        columns: Mapping[str, str] | None = None,
+    ) -> None:
+        self._table = TableReplay(experiment, Columns(variant_column, unit_column, columns or {}))
+        self._rows = 0
+
+    def add(self, data: Any) -> Stop | Status:
+        """Add rows, one a unit, from a data frame or a mapping of names to arrays. Return the stop, or the status."""
+        keys = list(data if isinstance(data, Mapping) else getattr(data, "column_names", None) or data.columns)
+        places = find_columns(list(map(str, keys)), self._table.required)
+        columns = {name: _cells(data[keys[place]]) for name, place in places.items()}
+        lengths = {len(cells) for cells in columns.values()}
+        if len(lengths) > 1:
+            raise InputError(f"the columns differ in length: {sorted(lengths)}")
+        end = self._rows + lengths.pop()
+        self._table.add(Chunk(range(self._rows + 1, end + 1), columns))
+        self._rows = end
+        status = self._table.status()
+        return status.stop or status
+
+
+def replay(
+    experiment: Experiment,
+    data: Any,
+    *,
+    variant_column: str = "variant",
+    unit_column: str | None = None,
+    columns: Mapping[str, str] | None = None,
+) -> Stop | Status:
+    """Where a finished experiment would have stopped, as `halfwidth replay` says of a table."""
+    whole = Replay(experiment, variant_column=variant_column, unit_column=unit_column, columns=columns)
+    result = whole.add(data)
+    whole._table.check_variants()
+    return result
+
+
+def _cells(column: Any) -> Any:
+    array = np.asarray(column, dtype=object if isinstance(column, list | tuple) else None)
+    if array.ndim != 1:
+        raise InputError(f"a column has {array.ndim} dimensions, not 1")
+    return array if array.dtype.kind == "f" else array.tolist()

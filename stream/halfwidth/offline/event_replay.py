@@ -1,0 +1,102 @@
+"""Replays assignments and outcomes through the worker's own join and monitor, in order of event time."""
+
+from collections.abc import Iterator, Mapping
+from typing import cast
+
+from halfwidth.model import times
+from halfwidth.model.errors import InputError, shown
+from halfwidth.model.events import Assignment, Outcome
+from halfwidth.model.experiment import Experiment
+from halfwidth.model.results import Status
+from halfwidth.offline.files.streams import OnProgress
+from halfwidth.stages.ingest import route
+from halfwidth.stages.memory import Pipeline
+from halfwidth.stages.readers import Events
+from halfwidth.stages.rows import Loss, pack
+from halfwidth.stages.stage import Output
+
+_FOR_EVER = 2**62
+_MOST_AT_ONCE = 20_000
+
+
+def replay_events(experiment: Experiment, files: Mapping[str, Events], on_progress: OnProgress) -> list[Status]:
+    """The status as it went, ending with the last. `files` holds the events by their file's name."""
+    events = _in_order(experiment, files)
+    last = _time(events[-1])
+    ends_first = experiment.deadline is not None and experiment.deadline > last
+    experiment = experiment.replace(blind=False, **({"deadline": None} if ends_first else {}))
+    pipeline = Pipeline(_time(events[0]), _FOR_EVER, gap=None)
+    pipeline.send("experiments", [experiment.to_json()])
+    if note := _left_out(files):
+        pipeline.deliver([Output("observations", pack(Loss(note)), partition=0)])
+    history = []
+    for start, end in _batches(events, experiment.deadline):
+        pipeline.tick(_time(events[start]) - 1)
+        history.append(pipeline.statuses[experiment.id])
+        if history[-1].stop:
+            return history
+        batch = events[start:end]
+        kinds = [each for each in batch if isinstance(each, Assignment)], [e for e in batch if isinstance(e, Outcome)]
+        pipeline.deliver(route(Events(*kinds), 1, read_at=0))
+        on_progress(end, len(events))
+    closed = last + (experiment.window or 0) + experiment.grace_period + 2 * times.SECOND
+    for moment in (closed, closed + 2 * times.SECOND):  # the second is for the status, which is published once a second
+        pipeline.tick(moment)
+    return [*history, pipeline.statuses[experiment.id]]
+
+
+def _time(event: Assignment | Outcome) -> int:
+    return cast(int, event.timestamp)
+
+
+def _in_order(experiment: Experiment, files: Mapping[str, Events]) -> list[Assignment | Outcome]:
+    assignments = [event for each in files.values() for event in each.assignments]
+    outcomes = [event for each in files.values() for event in each.outcomes]
+    label, note = experiment.assigned_as or experiment.id, _left_out(files)
+    _check("assignment to the experiment", [label], [event.experiment_id for event in assignments], note)
+    assignments = [event for event in assignments if event.experiment_id == label]
+    planned = [name for name, share in experiment.variants.items() if share]
+    _check("assignment to the variant", planned, [event.variant for event in assignments], note)
+    _check("outcome of the metric", list(experiment.events), [event.metric for event in outcomes], note)
+    events: list[Assignment | Outcome] = [
+        *assignments,
+        *(event for event in outcomes if event.metric in experiment.events),
+    ]
+    if undated := [event for event in events if event.timestamp is None]:
+        if experiment.window:
+            raise InputError(f"an event of the unit {shown(undated[0].unit_id)} has no timestamp, which a window needs")
+        # Without a window a time only says what came first, so these go where they cost no outcome.
+        dated = [_time(event) for event in events if event.timestamp is not None] or [times.now()]
+        earliest, latest = min(dated), max(dated)
+        for event in undated:
+            event.timestamp = earliest if isinstance(event, Assignment) else latest
+    return sorted(events, key=_time)
+
+
+def _check(what: str, wanted: list[str], names: list[str], note: str | None) -> None:
+    found = dict.fromkeys(names)
+    for name in wanted:
+        if name not in found:
+            raise InputError(
+                f"there is no {what} {shown(name)}; found {shown(list(found)[:20], 300)}. {note or ''}".strip()
+            )
+
+
+def _left_out(files: Mapping[str, Events]) -> str | None:
+    notes = [
+        f"{len(bad):,} of the events in {name} can't be used and are left out, "
+        f"the first in row {bad[0].offset}: {bad[0].reason}."
+        for name, events in files.items()
+        if (bad := events.unusable)
+    ]
+    return " ".join(notes) or None
+
+
+def _batches(events: list[Assignment | Outcome], deadline: int | None) -> Iterator[tuple[int, int]]:
+    """They grow with the data, so that a plot has points early on, and one ends at the deadline."""
+    cut = sum(_time(event) <= deadline for event in events) if deadline else 0
+    start = 0
+    while start < len(events):
+        end = min(start + min(50 + start // 30, _MOST_AT_ONCE), cut if start < cut else len(events))
+        yield start, end
+        start = end

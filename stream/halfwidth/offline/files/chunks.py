@@ -1,0 +1,40 @@
+"""Some thousands of a table's rows, and finding its columns by name."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from halfwidth.model.errors import InputError, shown
+
+CHUNK_ROWS = 8192
+
+
+@dataclass
+class Chunk:
+    rows: Sequence[int]  # each row's number in the file
+    columns: dict[str, Any]  # lists or arrays, by the name that was asked for
+    delimiter: str = ""  # where the cells are text
+
+    def only(self, places: list[int]) -> "Chunk":
+        columns = {name: [cells[at] for at in places] for name, cells in self.columns.items()}
+        return Chunk([self.rows[at] for at in places], columns, self.delimiter)
+
+
+def find_columns(header: Sequence[str], required: Sequence[str], optional: Sequence[str] = ()) -> dict[str, int]:
+    """Each name's place. Letter case, spaces and hyphens count only where they tell two columns apart."""
+    places = {}
+    for name in (*required, *optional):
+        found = [place for place, cell in enumerate(header) if cell == name]
+        found = found or [place for place, cell in enumerate(header) if loosely(cell) == loosely(name)]
+        if len(found) > 1:
+            raise InputError(f"{len(found)} columns are named {shown(name)}")
+        if found:
+            places[name] = found[0]
+        elif name in required:
+            raise InputError(f"there is no column {shown(name)}; found {shown(list(header), 300)}")
+    return places
+
+
+def loosely(name: str) -> str:
+    return re.sub(r"[\s_-]+", "_", name.strip("\ufeff").strip().casefold())

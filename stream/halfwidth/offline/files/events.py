@@ -1,0 +1,155 @@
+"""Reads assignments or outcomes from a file: JSON Lines as the worker would, or the rows of a table."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from math import isnan
+from pathlib import Path
+from typing import Any, Literal
+
+from halfwidth.model import times
+from halfwidth.model.errors import InputError, shown
+from halfwidth.model.events import Assignment, Outcome, assignment_from, outcome_from
+from halfwidth.model.experiment import Experiment
+from halfwidth.offline.files.dates import DateOrder, read_dates
+from halfwidth.offline.files.formats import read_chunks
+from halfwidth.offline.files.numbers import NumberColumn
+from halfwidth.offline.files.streams import OnProgress, Stream, opened
+from halfwidth.stages.json_text import decode_object
+from halfwidth.stages.memory import MemoryRecord
+from halfwidth.stages.readers import Events, Unusable, micros_of, read_each
+
+Kind = Literal["assignments", "outcomes"]
+
+FIELDS: dict[Kind, tuple[str, ...]] = {
+    "assignments": ("unit_id", "variant", "timestamp", "experiment_id"),
+    "outcomes": ("unit_id", "metric", "value", "timestamp", "event_id", "experiment_id", "days_after", "seconds_after"),
+}
+_DELAYS = {"days_after": times.DAY, "seconds_after": times.SECOND}
+
+
+@dataclass(frozen=True)
+class EventFiles:
+    """`renamed` gives a column's name by its field's, which `assignments.` or `outcomes.` may narrow."""
+
+    experiment: Experiment | None = None  # fills in what a file leaves out
+    renamed: Mapping[str, str] = field(default_factory=dict)
+    date_order: DateOrder | None = None
+
+    def __post_init__(self) -> None:
+        known = {prefix + name for kind in FIELDS for name in self._fields(kind) for prefix in ("", f"{kind}.")}
+        if unknown := self.renamed.keys() - known:
+            fields = ", ".join(dict.fromkeys(name for kind in FIELDS for name in self._fields(kind)))
+            raise InputError(f"--column: events have no field {shown(min(unknown))}, only {fields}")
+
+    def read(self, path: Path, kind: Kind, on_progress: OnProgress) -> Events:
+        """An event without a time has None for it. `Unusable.offset` is the row."""
+        events = Events()
+        with opened(path, on_progress) as stream:
+            for event in (self._from_json if stream.is_json else self._from_table)(stream, kind, events.unusable):
+                if isinstance(event, Assignment):
+                    events.assignments.append(event)
+                else:
+                    events.outcomes.append(event)
+        return events
+
+    def _fields(self, kind: Kind) -> Sequence[str]:
+        return FIELDS[kind]
+
+    def _named(self, kind: Kind) -> dict[str, str]:
+        """The columns that the user has named, by field."""
+        found = {name: self.renamed.get(f"{kind}.{name}", self.renamed.get(name)) for name in self._fields(kind)}
+        return {name: column for name, column in found.items() if column}
+
+    def _builder(self, kind: Kind) -> Callable[[dict[str, Any]], Assignment | Outcome]:
+        experiment, implied = self.experiment, {}
+        if experiment and kind == "assignments":
+            implied["experiment_id"] = experiment.assigned_as or experiment.id
+        elif experiment and len(experiment.events) == 1:
+            implied["metric"] = next(iter(experiment.events))
+        return partial(_build, assignment_from if kind == "assignments" else outcome_from, implied)
+
+    def _from_json(self, stream: Stream, kind: Kind, unusable: list[Unusable]) -> Iterator[Assignment | Outcome]:
+        named, build = self._named(kind), self._builder(kind)
+        # A JSON event that lacks a field is one that the worker would reject, so nothing is filled in.
+        strict = {"experiment_id": None, "metric": None} if not named else {}
+
+        def read(text: bytes) -> Assignment | Outcome:
+            fields = decode_object(text)
+            return build(strict | fields | {name: fields.get(key) for name, key in named.items()})
+
+        for row, line in enumerate(stream.lines(), 1):
+            if line.strip():
+                yield from read_each(MemoryRecord(line.encode(), row), unusable, read)
+
+    def _from_table(self, stream: Stream, kind: Kind, unusable: list[Unusable]) -> Iterator[Assignment | Outcome]:
+        rows, columns = self._columns(stream, kind)
+        build = self._builder(kind)
+        for row, *cells in zip(rows, *columns.values(), strict=True):
+            fields = dict(zip(columns, cells, strict=True))
+            if any(name in fields and fields[name] is None for name in _DELAYS):
+                continue  # the row is there for its unit, which had no such event
+            if empty := [name for name in ("timestamp", "value") if fields.get(name, 0) is None]:
+                unusable.append(Unusable(row, None, None, f"{empty[0]} is missing"))
+                continue
+            try:
+                yield build(fields)
+            except InputError as error:
+                unusable.append(Unusable(row, None, None, str(error)))
+
+    def _columns(self, stream: Stream, kind: Kind) -> tuple[list[int], dict[str, list[Any]]]:
+        """Whole columns by field, since how a date or a number is written may show only in the last row."""
+        named = self._named(kind)
+        names = {name: named.get(name, name) for name in self._fields(kind)}
+        required = [names[name] for name in (*self._required(kind), *named)]
+        rows: list[int] = []
+        cells: dict[str, list[Any]] = defaultdict(list)
+        delimiter = ""
+        for chunk in read_chunks(stream, required, list(names.values())):
+            rows += chunk.rows
+            delimiter = chunk.delimiter
+            for column, values in chunk.columns.items():
+                cells[column] += list(values)
+        present = {name: column for name, column in names.items() if column in cells}
+        return rows, {
+            name: self._parsed(name, column, cells[column], rows, delimiter) for name, column in present.items()
+        }
+
+    def _required(self, kind: Kind) -> Iterator[str]:
+        experiment = self.experiment
+        yield "unit_id"
+        if experiment and (experiment.window or experiment.starts_at or experiment.deadline):
+            yield "timestamp"
+        if kind == "assignments":
+            yield from ("variant",) if experiment else ("variant", "experiment_id")
+            return
+        if not experiment or len(experiment.events) > 1:
+            yield "metric"
+        if experiment and any(measure.aggregate not in ("any", "count") for measure in experiment.measures):
+            yield "value"
+
+    def _parsed(self, name: str, column: str, cells: list[Any], rows: list[int], delimiter: str) -> list[Any]:
+        if name == "timestamp":
+            return [
+                None if at is None else times.to_datetime(at) for at in read_dates(column, cells, rows, self.date_order)
+            ]
+        if name in ("unit_id", "variant", "metric", "event_id", "experiment_id"):
+            return [cell.strip() if isinstance(cell, str) else cell for cell in cells]
+        return [
+            None if isnan(number) else number for number in NumberColumn(column).read(cells, rows, delimiter).tolist()
+        ]
+
+
+def _build(
+    make: Callable[[Mapping[str, Any]], Assignment | Outcome], implied: dict[str, str], fields: dict[str, Any]
+) -> Assignment | Outcome:
+    event = make(implied | fields)
+    delay = sum(
+        round(fields[name] * unit) for name, unit in _DELAYS.items() if isinstance(fields.get(name), int | float)
+    )
+    if (moment := micros_of(event)) is not None:
+        event.timestamp = moment + delay
+        if moment + delay > times.now() + times.DAY:
+            raise InputError("timestamp: more than a day in the future")
+    return event

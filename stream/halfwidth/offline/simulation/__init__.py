@@ -1,0 +1,1 @@
+"""Monte Carlo runs of an experiment."""

@@ -1,0 +1,93 @@
+"""Runs an experiment many times through the worker's own statistics, on all cores."""
+
+import multiprocessing
+import os
+import signal
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import nan
+from typing import NamedTuple
+
+import numpy as np
+
+from halfwidth.model.errors import InputError
+from halfwidth.offline.files.streams import OnProgress
+from halfwidth.offline.simulation.populations import Population
+from halfwidth.stats.analysis import State, add_units
+from halfwidth.stats.design import Design
+from halfwidth.stats.readout import read_out
+from halfwidth.stats.rule import Reason
+
+MOST_UNITS = 200_000_000  # in one run without max_units
+
+
+class Run(NamedTuple):
+    n: int
+    reason: Reason
+    estimates: list[float]  # by pair; NaN where undefined
+    half_widths: list[float]
+    rejects: list[bool]  # without a test, whether the interval leaves the null out
+
+
+@dataclass(frozen=True)
+class Simulation:
+    design: Design
+    population: Population
+    seed: int
+
+    def run(self, number: int) -> Run:
+        """Each run has a seed of its own, so the results don't depend on the number of cores."""
+        design, random = self.design, np.random.default_rng([self.seed, number])
+        state, drawn = State.empty(design), 0
+        cuts = np.cumsum(design.shares)[:-1]
+        while state.reason is None:
+            if drawn > MOST_UNITS and design.max_units is None:
+                raise InputError(f"a run has not stopped after {MOST_UNITS:,} units; set max_units, or a wider target")
+            size = min(max(drawn // 4, 2048), 65_536)
+            tosses = random.random(size)
+            variants = np.zeros(size, np.uint8)
+            for cut in cuts:
+                variants += tosses >= cut
+            add_units(design, state, variants, self.population.draw(random, variants > 0))
+            drawn += size
+        run = Run(state.n, state.reason, [], [], [])
+        for readout in read_out(design, state):
+            estimate, inference = nan if readout.estimate is None else readout.estimate, readout.inference
+            run.estimates.append(estimate)
+            run.half_widths.append(half_width := inference.half_width or nan)
+            clear = abs(estimate - readout.pair.rule.hypothesis.null) > half_width
+            run.rejects.append(clear if inference.reject is None else inference.reject)
+        return run
+
+    def runs(self, count: int, cores: int | None = None, on_progress: OnProgress = lambda *_: None) -> list[Run]:
+        done = []
+        for run in self._each(count, min(cores or _cores(), count)):
+            done.append(run)
+            on_progress(len(done), count)
+        return done
+
+    def _each(self, count: int, cores: int) -> Iterator[Run]:
+        if cores == 1:
+            yield from map(self.run, range(count))
+            return
+        # A fork would copy the locks of the progress bar's thread.
+        context = multiprocessing.get_context("forkserver")
+        context.set_forkserver_preload([__name__])
+        with context.Pool(cores, _adopt, (self,)) as pool:
+            yield from pool.imap(_run, range(count), chunksize=max(1, count // (cores * 50)))
+
+
+_adopted: list[Simulation] = []  # in a child process, so that a resampled table is sent to it once
+
+
+def _adopt(simulation: Simulation) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends its children
+    _adopted.append(simulation)
+
+
+def _run(number: int) -> Run:
+    return _adopted[0].run(number)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

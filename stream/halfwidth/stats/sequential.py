@@ -1,0 +1,91 @@
+"""The rules that stop when the estimate crosses a boundary. Their estimates are biased away from the null."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from halfwidth.stats import spending
+from halfwidth.stats.arrays import Flags, Floats, finite
+from halfwidth.stats.boundaries import always_valid, always_valid_p_value
+from halfwidth.stats.contrast import Contrast
+from halfwidth.stats.inference import Inference
+from halfwidth.stats.rule import Rule
+
+
+@dataclass(frozen=True)
+class SequentialTest(Rule):
+    reason = "significant"
+
+    @abstractmethod
+    def critical(self, n: Floats, n_star: float) -> Floats:
+        """The boundary at the pair's nth unit, in standard errors."""
+
+    def half_width(self, contrast: Contrast, n_star: float) -> Floats:
+        return self.critical(contrast.n, n_star) * np.sqrt(contrast.variance)
+
+    def met(self, contrast: Contrast, n_star: float, final: Flags) -> Flags:
+        excess = self.hypothesis.excess(contrast.estimate)
+        return (excess > 0) & (excess >= self.half_width(contrast, n_star))
+
+    def infer(self, contrast: Contrast, n_star: float, reached: bool) -> Inference:
+        """However the experiment ends, the boundary gives the interval: the ordinary one would spend alpha twice."""
+        confidence = (
+            1 - 2 * self.alpha / self.hypothesis.sides
+        )  # each end of a one-sided test's interval holds at alpha
+        return Inference(
+            finite(self.half_width(contrast, n_star)) or None, confidence, self._p_value(contrast, n_star), reached
+        )
+
+    def _p_value(self, contrast: Contrast, n_star: float) -> float | None:
+        return None
+
+
+@dataclass(frozen=True)
+class AlwaysValidTest(SequentialTest):
+    expected_variance: float | None = None  # at which a fixed-sample test would have the wanted power
+
+    @property
+    def target(self) -> float | None:
+        return self.expected_variance
+
+    def critical(self, n: Floats, n_star: float) -> Floats:
+        return np.sqrt(n) * always_valid(n, n_star, self.alpha, self.hypothesis.sides)
+
+    def half_width(self, contrast: Contrast, n_star: float) -> Floats:
+        return self.critical(contrast.n, n_star) * np.sqrt(contrast.variance + contrast.surplus / contrast.n)
+
+    def _p_value(self, contrast: Contrast, n_star: float) -> float | None:
+        variance = contrast.variance + contrast.surplus / contrast.n
+        if not 0 < variance[-1] < np.inf:
+            return None
+        statistic = np.maximum(self.hypothesis.excess(contrast.estimate), 0) / np.sqrt(variance)
+        return finite(always_valid_p_value(statistic, contrast.n, n_star, self.alpha, self.hypothesis.sides))
+
+
+@dataclass(frozen=True)
+class GroupSequential(SequentialTest):
+    spending: spending.Spending
+    looks: int | None  # None looks after every unit
+    planned: float  # the pair's share of max_units
+
+    @property
+    def target(self) -> None:
+        return None
+
+    def critical(self, n: Floats, n_star: float) -> Floats:
+        """Between looks it is that of the next."""
+        settings = self.spending, self.alpha, self.hypothesis.sides
+        if self.looks is None:
+            return spending.at_every_unit(*settings, n, self.planned)
+        return spending.at_looks(*settings, self.looks)[np.searchsorted(self._interim_looks(self.looks), n)]
+
+    def met(self, contrast: Contrast, n_star: float, final: Flags) -> Flags:
+        crossed = super().met(contrast, n_star, final)
+        # The last look is at max_units itself, where chance may have left the pair short of its share.
+        return (
+            crossed if self.looks is None else crossed & (final | np.isin(contrast.n, self._interim_looks(self.looks)))
+        )
+
+    def _interim_looks(self, looks: int) -> Floats:
+        return np.ceil(np.arange(1, looks) * self.planned / looks - 1e-9)

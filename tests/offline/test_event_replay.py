@@ -1,0 +1,89 @@
+import json
+
+import numpy as np
+import pytest
+
+from tests.support.commands import refusal, run, run_json
+from tests.support.events import T0, assignment, definition, outcome, windowed
+from tests.support.public_data import rhdnase_definitions, totals
+
+
+@pytest.fixture
+def files(tmp_path):
+    def write(defined, assignments, outcomes):
+        for name, content in ("e", [defined]), ("a", assignments), ("o", outcomes):
+            (tmp_path / name).write_text(content if isinstance(content, str) else "\n".join(map(json.dumps, content)))
+        return "replay", tmp_path / "e", "--assignments", tmp_path / "a", "--outcomes", tmp_path / "o"
+
+    return write
+
+
+@pytest.mark.parametrize(("index", "expected"), [(0, [(139, 325), (104, 322)]), (1, [(206, 325), (155, 322)])])
+def test_a_trial_with_several_rows_a_patient_replays_as_it_is(shared, files, index, expected):
+    text = (shared / "data" / "rhdnase.csv").read_text()
+    columns = (
+        "--unit-column",
+        "id",
+        "--variant-column",
+        "trt",
+        "--column",
+        "timestamp=entry.dt",
+        "--column",
+        "days_after=ivstart",
+    )
+    stop = run_json(*files(rhdnase_definitions()[index], text, text), *columns)
+    assert (totals(stop), stop["tallies"]["early_outcomes"], stop["warnings"]) == (expected, 6, [])
+
+
+@pytest.mark.parametrize("defined", [definition(), windowed("sum", grace="1s"), windowed("max", grace="1s")])
+def test_replay_agrees_with_the_worker(deployment, files, defined):
+    random = np.random.default_rng(1)
+    assignments = [assignment(unit, "ab"[random.integers(2)], at=unit) for unit in range(3000)]
+    later = (-3, 5, 50, 50, 120)
+    outcomes = [
+        outcome(u, round(random.normal(), 3) if at != 50 else 1, u + at, event_id=at)
+        for u in range(3000)
+        for at in later
+    ]
+    defined = defined | {"design": {"rule": "fixed_width", "half_width": 0.12}}
+    replayed = run_json(*files(defined, assignments, [*outcomes[::-1], "junk"]))
+    deployment.apply(defined)
+    deployment.create("assignments", 1)
+    deployment.create("outcomes", 1)
+    deployment.send("assignments", assignments)
+    deployment.send("outcomes", outcomes)
+    deployment.worker("--partitions", 1)
+    (live,) = deployment.wait_for("stops")
+    assert (replayed["reason"], replayed["n"]) == ("precision_reached", live["n"])
+    assert replayed["comparisons"][0] == pytest.approx(live["comparisons"][0])
+    assert (
+        "1 of the events in the outcomes can't be used and are left out, the first in row 15001" in replayed["summary"]
+    )
+
+
+def test_a_deadline_within_the_files_leaves_later_windows_out(files):
+    assignments = [assignment(unit, "ab"[unit % 2], at=10 * unit) for unit in range(100)]
+    stop = run_json(*files(windowed("any", deadline=T0 + 500), assignments, [outcome(0)]))
+    assert (stop["reason"], stop["n"], stop["tallies"]["waiting_units"]) == ("deadline", 40, 11)
+
+
+def test_a_missing_value_is_reported_and_never_zero(files):
+    assignments = "Unit ID;Variant;Timestamp\n1;a;20.03.2026\n2;b;20.03.2026\n"
+    outcomes = "unit_id;value;timestamp\n1;2,5;20.03.2026 00:01\n1;NA;20.03.2026 00:01\n2;4;20.03.2026 00:01\n"
+    status = run_json(*files(windowed("mean"), assignments, outcomes))
+    assert (status["n"], status["comparisons"][0]["estimate"]) == (2, 1.5)
+    assert "row 3: value is missing" in status["warnings"]["input_lost"]
+
+
+@pytest.mark.parametrize(
+    ("assignments", "outcomes", "cause"),
+    [
+        ([assignment(1), assignment(2, "B")], [outcome(1)], "variant 'b'; found ['a', 'B']"),
+        ([assignment(1, experiment_id="x")], [outcome(1)], "experiment 'e'; found ['x']"),
+        ([assignment(1), assignment(2, "b")], [outcome(1, metric="n")], "metric 'm'; found ['n']"),
+        ([assignment(1), assignment(2, "b")], [outcome(1, timestamp=None)], "has no timestamp"),
+        ([assignment(1), assignment(2, "b")], f"unit_id,amount,timestamp\n1,5,{T0}\n", "no column 'value'"),
+    ],
+)
+def test_what_would_be_misread_is_refused(files, assignments, outcomes, cause):
+    assert cause in refusal(run(*files(windowed("sum"), assignments, outcomes)))

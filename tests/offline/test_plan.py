@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+
+from halfwidth.model.experiment import Experiment
+from halfwidth.offline import planning
+from halfwidth.offline.simulation.distributions import Bernoulli, Normal
+from tests.support import paper
+from tests.support.commands import refusal, run, run_json
+from tests.support.events import definition
+
+
+def sizes(design, baseline):
+    return {
+        (size.rule, size.mode): size
+        for size in planning.Plan(Experiment.parse(definition(design, max_units=10**6)), [baseline]).sizes(None)
+    }
+
+
+@pytest.mark.parametrize(("half_width", "n_bar"), [(0.01, 108_222), (0.02, 27_055), (0.49, 45), (0.5, 43)])
+def test_fixed_sample_sizes_are_the_papers(half_width, n_bar):
+    planned = sizes({"half_width": half_width, "alpha": 0.1}, planning.of_sd(1))
+    assert planned["fixed sample", None].units == pytest.approx(n_bar, abs=1)
+    assert planned["fixed_width", "naive"].units == pytest.approx(max(n_bar, 200), abs=1)
+
+
+@pytest.mark.parametrize("mode", ["naive", "conservative", "always_valid"])
+def test_a_precision_rule_takes_what_was_planned(mode):
+    design = {"half_width": 0.015, "mode": mode}
+    simulated = paper.simulate(definition(design), (Bernoulli(0.1),) * 2, 100, 1)["n"].mean()
+    assert sizes(design, planning.of_rate(0.1))["fixed_width", mode].units == pytest.approx(simulated, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("rule", "looks"), [("always_valid_test", None), ("group_sequential", 5), ("group_sequential", None)]
+)
+def test_a_sequential_test_has_the_planned_power_and_length(rule, looks):
+    design = {"rule": rule, "effect": 0.1, "looks": looks}
+    (size,) = (each for each in sizes(design, planning.of_sd(1)).values() if each.rule == rule)
+    found = paper.simulate(definition(design, max_units=size.max_units), (Normal(), Normal(0.1)), 700, 1)
+    assert found["power"].mean() == pytest.approx(0.8, abs=0.05)
+    assert size.units == pytest.approx(found["n"].mean(), rel=0.06)
+
+
+def test_the_command_gives_days_widths_and_a_plot(tmp_path):
+    fixed = run_json("plan", "--rate", 0.1, "--effect", 0.01, "--units-per-day", 1000, "--plot", tmp_path / "p.svg")[0]
+    assert (fixed["units"], fixed["days"]) == (pytest.approx(4 * 0.09 * (2.8016 / 0.01) ** 2, abs=2), 28.3)
+    assert b"<svg" in (tmp_path / "p.svg").read_bytes()
+    naive = run_json("plan", "--pilot", "-", "--metric", "spend", "--units", 10_000, stdin="Spend\n1\n5\n")[0]
+    assert naive["half_width"] == pytest.approx(1.959964 * np.sqrt(4 * 4 / 10_000))
+    assert "give one of --rate" in refusal(run("plan", "--effect", 1))
