@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from halfwidth.model.times import SECOND
-from halfwidth.stages.ingest import EventIngest
+from halfwidth.stages.ingest.ingest import EventIngest
+from halfwidth.stages.ingest.readers import AssignmentReader, OutcomeReader
 from halfwidth.stages.memory import MemoryRecord
-from halfwidth.stages.readers import AssignmentReader, OutcomeReader
 from tests.support.events import T0, Bench, assignment, definition, outcome
 
 NOW = T0 * SECOND

@@ -3,9 +3,9 @@ import json
 import msgspec
 import pytest
 
-from halfwidth.stages.ingest import DefinitionIngest, EventIngest
+from halfwidth.stages.ingest.ingest import DefinitionIngest, EventIngest
+from halfwidth.stages.ingest.readers import AssignmentReader
 from halfwidth.stages.memory import MemoryRecord
-from halfwidth.stages.readers import AssignmentReader
 from tests.support.events import T0, Bench, assignment, definition, outcome, windowed
 
 

@@ -13,9 +13,10 @@ from rich.console import Console
 from halfwidth.cli import views
 from halfwidth.model import times
 from halfwidth.model.errors import UnavailableError
+from halfwidth.model.events import Command
 from halfwidth.model.results import Status, Stop
 from halfwidth.offline.traffic import EXPECTED_UNITS, RATES, Shoppers, demo_experiment
-from halfwidth.runtime.client import Client
+from halfwidth.runtime.client import Catalog, Client
 from halfwidth.runtime.connection import Connection
 from halfwidth.runtime.local_kafka import KAFKA_VERSION, LocalKafka, missing_tools
 from halfwidth.runtime.processes import free_port, last_line, running
@@ -27,6 +28,7 @@ Look = Callable[[], Awaitable[Status | None]]
 
 _BATCHES_A_SECOND = 4
 _LINES = 10
+_KEPT = 3
 
 
 def run_demo(in_process: bool, seconds: float, as_json: bool) -> None:
@@ -39,6 +41,21 @@ def run_demo(in_process: bool, seconds: float, as_json: bool) -> None:
         stop = asyncio.run(_in_process(console, seconds))
     else:
         stop = _on_local_kafka(console, seconds)
+    _show(console, stop)
+
+
+def run_on_cluster(client: Client, seconds: float, repeat: bool, as_json: bool) -> None:
+    """An id is never reused, so each experiment is named after its time. Only the latest few are kept."""
+    console = views.errors if as_json else views.console
+    names: list[str] = []
+    while repeat or not names:
+        names.append(f"demo-{time.strftime('%Y%m%d-%H%M%S', time.gmtime())}")
+        _show(console, asyncio.run(_on_cluster(console, seconds, client, names[-1], lambda: None)))
+        if len(names) > _KEPT:
+            asyncio.run(client.command(Command(names.pop(0), "delete")))
+
+
+def _show(console: Console, stop: Stop) -> None:
     console.print("\nThe stop event:")
     views.print_json(stop)
     console.print(f"\n{stop.summary}")
@@ -66,11 +83,14 @@ def _on_local_kafka(console: Console, seconds: float) -> Stop:
 
 
 async def _on_cluster(console: Console, seconds: float, client: Client, name: str, check: Callable[[], None]) -> Stop:
+    catalog = Catalog()
+
     async def look() -> Status | None:
         check()
-        return (await client.catalog()).statuses.get(name)
+        return (await client.catalog(catalog)).statuses.get(name)
 
     await client.apply([demo_experiment(name)])
+    console.print(f"Applied the experiment {name}; waiting for a worker to take it up.")
     while await look() is None:  # until a worker has made the topics
         await asyncio.sleep(0.2)
     async with client.sender() as publish:

@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, Literal
 
 import click
 
-from halfwidth.cli import options
+from halfwidth.cli import access, options
 from halfwidth.cli.options import FILE, option
 from halfwidth.model.errors import InputError
 
 if TYPE_CHECKING:
     from halfwidth.model.experiment import Experiment
     from halfwidth.model.results import Status
+    from halfwidth.model.sources import Source
     from halfwidth.offline.files.events import EventFiles, Kind
 
 
@@ -20,6 +21,9 @@ if TYPE_CHECKING:
 @click.argument("data", type=FILE, required=False)
 @option("--assignments", type=FILE, help="A file of assignments, in place of DATA.")
 @option("--outcomes", type=FILE, help="A file of outcomes, with --assignments.")
+@option("--events", multiple=True, metavar="[TOPIC=]FILE", help="JSON events of both kinds, read as that source is.")
+@access.sources
+@access.preset
 @option("--variant-column", metavar="NAME", help="The column of each row's variant.  [default: variant]")
 @option("--unit-column", metavar="NAME", help="The column of each row's unit. In a table, none may repeat.")
 @options.columns
@@ -31,6 +35,9 @@ def replay(
     data: Path | None,
     assignments: Path | None,
     outcomes: Path | None,
+    events: tuple[str, ...],
+    sources: "list[Source]",
+    preset: str | None,
     variant_column: str | None,
     unit_column: str | None,
     columns: dict[str, str],
@@ -44,20 +51,33 @@ def replay(
     """
     from halfwidth.cli import views
     from halfwidth.model.documents import load_experiment
-    from halfwidth.offline.files.events import EventFiles
+    from halfwidth.model.sources import source_for
+    from halfwidth.offline.files.events import FIELDS, EventFiles
     from halfwidth.offline.table_replay import Columns, replay_table
 
     experiment = load_experiment(file)
-    if data and not assignments and not outcomes:
+    paths: dict[Kind, Path] = {kind: path for kind, path in zip(FIELDS, (assignments, outcomes), strict=True) if path}
+    if data and not paths and not events:
         named = Columns(variant_column or "variant", unit_column, columns)
         with views.progress("Replaying") as on_progress:
             history = replay_table(experiment, named, data, on_progress, with_history=plot is not None)
-    elif assignments and outcomes and not data:
+    elif (len(paths) == 2 or events) and not data:
         renamed = {name: column for name, column in (("variant", variant_column), ("unit_id", unit_column)) if column}
         reader = EventFiles(experiment, renamed | columns, date_order)
-        history = _replay_events(experiment, reader, {"assignments": assignments, "outcomes": outcomes})
+        mapped = [
+            (Path(text.rpartition("=")[2]), source_for(sources, preset, text.rpartition("=")[0] or None))
+            for text in events
+        ]
+        if not events:  # then the mapping is meant for these files, as far as it knows their kind of event
+            for kind in list(paths):
+                offered = [source_for([], preset, None)] if preset else sources
+                if source := next((each for each in offered if getattr(each, kind)), None):
+                    mapped.append(
+                        (paths.pop(kind), source.model_copy(update={each: None for each in FIELDS if each != kind}))
+                    )
+        history = _replay_events(experiment, reader, paths, mapped)
     else:
-        raise InputError("give either a table as DATA, or both --assignments and --outcomes")
+        raise InputError("give either a table as DATA, or --events, or both --assignments and --outcomes")
     status = history[-1]
     if status.forecast:
         status.forecast.seconds_left = None
@@ -71,12 +91,17 @@ def replay(
         plot_replay(plot, history)
 
 
-def _replay_events(experiment: "Experiment", reader: "EventFiles", paths: "dict[Kind, Path]") -> "list[Status]":
+def _replay_events(
+    experiment: "Experiment", reader: "EventFiles", paths: "dict[Kind, Path]", mapped: "list[tuple[Path, Source]]"
+) -> "list[Status]":
     from halfwidth.cli import views
     from halfwidth.offline.event_replay import replay_events
+    from halfwidth.offline.files.events import read_mapped
 
     with views.progress("Reading") as on_progress:
         files = {f"the {kind}": reader.read(path, kind, on_progress) for kind, path in paths.items()}
+        for number, (path, source) in enumerate(mapped, 1):
+            files[f"{path.name} (file {number})"] = read_mapped(path, source, on_progress)
     with views.progress("Replaying") as on_progress:
         return replay_events(experiment, files, on_progress)
 

@@ -5,26 +5,35 @@ from typing import TYPE_CHECKING
 
 import click
 
-from halfwidth.cli import options
+from halfwidth.cli import access, options
 from halfwidth.cli.logs import log_options, start_logging
 from halfwidth.cli.options import FOLDER, PORT, Duration, option
 from halfwidth.model import times
 from halfwidth.model.errors import InputError, UnavailableError
 
 if TYPE_CHECKING:
-    from halfwidth.runtime.connection import Connection
-    from halfwidth.runtime.topics import Topics
+    from halfwidth.model.sources import Source
+    from halfwidth.runtime.client import Client
+    from halfwidth.runtime.registry import Registry
 
 
 @click.command()
 @option("--in-process", is_flag=True, help="Run the stages without Kafka.")
 @option("--seconds", default=30.0, type=click.FloatRange(0, 86_400), help="About how long the traffic takes.")
+@option("--on-cluster", is_flag=True, help="Send the traffic to --broker, where a worker runs already.")
+@option("--repeat", is_flag=True, help="With --on-cluster, start a new experiment whenever one stops.")
+@access.cluster()
 @options.as_json
-def demo(in_process: bool, seconds: float, as_json: bool) -> None:
+def demo(in_process: bool, seconds: float, on_cluster: bool, repeat: bool, client: "Client", as_json: bool) -> None:
     """Watch a simulated experiment stop, on a local Kafka."""
-    from halfwidth.cli.demo import run_demo
+    from halfwidth.cli.demo import run_demo, run_on_cluster
 
-    run_demo(in_process, seconds, as_json)
+    if (repeat and not on_cluster) or (in_process and on_cluster):
+        raise InputError("--repeat needs --on-cluster, and --in-process excludes it")
+    if on_cluster:
+        run_on_cluster(client, seconds, repeat, as_json)
+    else:
+        run_demo(in_process, seconds, as_json)
 
 
 @click.command()
@@ -43,7 +52,9 @@ def broker(port: int, data_dir: Path) -> None:
 
 
 @click.command()
-@options.cluster("experiments", "assignments", "outcomes", "stops", "alerts", "status", "rejected")
+@access.cluster(*options.PUBLIC_TOPICS)
+@access.sources
+@access.registry
 @option("--data-dir", default="halfwidth-data/worker", type=FOLDER, help="This worker's own folder for RocksDB.")
 @option("--host", default="127.0.0.1", help="Where to serve /metrics, /healthz and /readyz.")
 @option("--port", default=9464, type=PORT)
@@ -53,8 +64,9 @@ def broker(port: int, data_dir: Path) -> None:
 @option("--session-timeout", default="10s", type=Duration(), help="How long until a dead worker's work moves.")
 @log_options
 def worker(
-    connection: "Connection",
-    topics: "Topics",
+    client: "Client",
+    sources: "list[Source]",
+    registry: "Registry | None",
     data_dir: Path,
     host: str,
     port: int,
@@ -63,6 +75,7 @@ def worker(
     hold: int,
     session_timeout: int,
     log_level: str,
+    log_format: str,
 ) -> None:
     """Join events, check the rules and publish stops. Start several to share the work."""
     from halfwidth.runtime.app import Settings
@@ -71,10 +84,9 @@ def worker(
 
     if not times.SECOND <= session_timeout <= 30 * 60 * times.SECOND:
         raise InputError("--session-timeout must be between 1s and 30m")
-    start_logging(log_level)
-    run_worker(
-        Settings(connection, topics, Layout(partitions, replication), data_dir, host, port, hold, session_timeout)
-    )
+    start_logging(log_level, log_format)
+    place = client.connection, client.topics, Layout(partitions, replication), data_dir, host, port
+    run_worker(Settings(*place, hold, session_timeout, sources, registry))
 
 
 COMMANDS = [demo, broker, worker]

@@ -1,10 +1,12 @@
 """Results as a terminal shows them. Users' text is never read as markup, and can't carry an escape code."""
 
 import sys
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
+from typing import Any
 
 import click
 import msgspec
@@ -99,6 +101,15 @@ def of_replay(status: Status) -> RenderableType:
     return (
         of_status(status) if status.stop else Group(plain("The data ends before the rule is met."), of_status(status))
     )
+
+
+def of_verdicts(verdicts: list[dict[str, Any]]) -> RenderableType:
+    def detail(verdict: dict[str, Any]) -> str:
+        return verdict.get("reason") or " ".join(f"{name}={value}" for name, value in verdict["event"].items())
+
+    rows = ([f"{each['source']}:{each['offset']}", each["read_as"], detail(each)] for each in verdicts)
+    totals = ", ".join(f"{kind}: {count}" for kind, count in Counter(each["read_as"] for each in verdicts).items())
+    return Group(table(["record", "read as", ""], rows, names=3), Text(), plain(totals or "There are no records."))
 
 
 def _overview(status: Status | None) -> list[str]:

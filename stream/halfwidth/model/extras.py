@@ -4,7 +4,7 @@ from importlib.util import find_spec
 
 from halfwidth.model.errors import InputError
 
-_MODULES = {"plots": "matplotlib", "parquet": "pyarrow"}
+_MODULES = {"plots": "matplotlib", "parquet": "pyarrow", "avro": "fastavro"}
 
 
 def require(extra: str) -> None:

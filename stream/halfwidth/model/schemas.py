@@ -10,6 +10,7 @@ import msgspec
 from halfwidth.model.events import Assignment, Command, Outcome
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.results import Alert, Rejected, Status, Stop
+from halfwidth.model.sources import Sources
 
 _DIALECT = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
 # The types hold the plainest spelling. These are the others that `parse_name` and its like accept.
@@ -23,10 +24,19 @@ def schemas() -> dict[str, str]:
     for event in (Assignment, Outcome):
         _widen(found[event]["$defs"][event.__name__])
     found[Experiment] = Experiment.model_json_schema()
+    found[Sources] = _with_presets(Sources.model_json_schema())
     return {
         f"{kind.__name__.lower()}.schema.json": json.dumps(_DIALECT | schema, indent=2) + "\n"
         for kind, schema in found.items()
     }
+
+
+def _with_presets(schema: dict[str, Any]) -> dict[str, Any]:
+    """A preset may supply any path, and `false` turns one of its two kinds of event off."""
+    for kind, paths in ("assignments", "AssignmentPaths"), ("outcomes", "OutcomePaths"):
+        del schema["$defs"][paths]["required"]
+        schema["$defs"]["Source"]["properties"][kind]["anyOf"].append({"const": False})
+    return schema
 
 
 def _widen(schema: dict[str, Any]) -> None:

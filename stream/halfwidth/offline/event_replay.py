@@ -9,9 +9,9 @@ from halfwidth.model.events import Assignment, Outcome
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.results import Status
 from halfwidth.offline.files.streams import OnProgress
-from halfwidth.stages.ingest import route
+from halfwidth.stages.ingest.ingest import route
+from halfwidth.stages.ingest.readers import Events
 from halfwidth.stages.memory import Pipeline
-from halfwidth.stages.readers import Events
 from halfwidth.stages.rows import Loss, pack
 from halfwidth.stages.stage import Output
 

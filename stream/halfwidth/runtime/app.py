@@ -2,7 +2,7 @@
 
 import asyncio
 import socket
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,18 +11,21 @@ from zlib import crc32
 from aiokafka import TopicPartition
 
 from halfwidth.model import times
+from halfwidth.model.sources import Source
 from halfwidth.runtime.abreast import Abreast
 from halfwidth.runtime.connection import Connection
 from halfwidth.runtime.internals.faust_driver import BatchingApp, PassThrough, store_path
 from halfwidth.runtime.metrics import Reading, readings_of
+from halfwidth.runtime.registry import Registry
 from halfwidth.runtime.table import TableSpec
 from halfwidth.runtime.task import Task, TaskSpec
 from halfwidth.runtime.ticker import Ticker
 from halfwidth.runtime.topics import Layout, Topics
-from halfwidth.stages.ingest import DefinitionIngest, EventIngest
+from halfwidth.stages.ingest.framing import Schemas
+from halfwidth.stages.ingest.ingest import DefinitionIngest, EventIngest
+from halfwidth.stages.ingest.mapped import MappedReader, readers_for
 from halfwidth.stages.join.join import Join
 from halfwidth.stages.monitor.monitor import Monitor
-from halfwidth.stages.readers import AssignmentReader, OutcomeReader, Reader
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,8 @@ class Settings:
     port: int
     hold: int
     session_timeout: int
+    sources: Sequence[Source]
+    registry: Registry | None
 
 
 @dataclass(frozen=True)
@@ -50,10 +55,8 @@ class Processor:
     def __init__(self, settings: Settings, cluster: Cluster, fail: Callable[[BaseException], None]) -> None:
         self._settings, self._cluster, self._fail = settings, cluster, fail
         topics = settings.topics
-        self._readers: dict[str, Reader] = {
-            topics["assignments"]: AssignmentReader(),
-            topics["outcomes"]: OutcomeReader(),
-        }
+        schemas = settings.registry.schemas if settings.registry else Schemas()
+        self._readers = readers_for(topics["assignments"], topics["outcomes"], settings.sources, schemas)
         inputs = [topics["experiments"], *self._readers]
         self._tasks: dict[TopicPartition, Task] = {}
         self._in_group = False
@@ -135,12 +138,15 @@ class Processor:
             return TaskSpec("monitor", source, lambda store: Monitor(store, partitions, origin), table, _monitor_rest)
         if topic == topics["experiments"]:
             return TaskSpec("ingest", source, lambda _: DefinitionIngest(topic, number, partitions))
+        reader, registry = self._readers[topic], self._settings.registry
+        prepare = registry.wait_for if registry and isinstance(reader, MappedReader) else None
         return TaskSpec(
             "ingest",
             source,
-            lambda _: EventIngest(topic, number, partitions, self._readers[topic]),
-            abreast=self._abreast,
+            lambda _: EventIngest(topic, number, partitions, reader),
             rest=_ingest_rest,
+            abreast=self._abreast,
+            prepare=prepare,
         )
 
     def _table(self, name: str, number: int) -> TableSpec:

@@ -1,9 +1,10 @@
-"""What the commands `apply`, `status`, `abort` and `delete` do on the cluster."""
+"""What the commands other than `worker` and `notify` do on the cluster."""
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Literal
 
 import msgspec
@@ -18,8 +19,8 @@ from halfwidth.model.experiment import Experiment, refusal
 from halfwidth.model.results import Status
 from halfwidth.runtime.connection import Connection
 from halfwidth.runtime.reading import offsets, read_range
-from halfwidth.runtime.topics import Layout, Topics, ensure, partition_counts
-from halfwidth.stages.ingest import read_requests
+from halfwidth.runtime.topics import ROLES, Layout, Topics, ensure, partition_counts
+from halfwidth.stages.ingest.ingest import read_requests
 from halfwidth.stages.stage import Record
 
 Change = Literal["created", "updated", "unchanged"]
@@ -33,6 +34,7 @@ class Catalog:
     aborted: set[str] = field(default_factory=set)
     deleted: set[str] = field(default_factory=set)
     statuses: dict[str, Status] = field(default_factory=dict)
+    read_until: dict[TopicPartition, int] = field(default_factory=dict)
 
     @property
     def ids(self) -> list[str]:
@@ -65,19 +67,49 @@ class Client:
     connection: Connection
     topics: Topics
 
-    async def catalog(self) -> Catalog:
-        catalog = Catalog()
+    async def catalog(self, earlier: Catalog | None = None) -> Catalog:
+        """Given an earlier one, this reads only what is new."""
+        catalog = earlier or Catalog()
         async with self.admin() as admin:
             counts = await partition_counts(admin)
-            for request in read_requests(await self._read_all("experiments", counts))[0]:
-                if request.action == "apply":
-                    catalog.definitions[request.experiment] = Experiment.parse(request.definition)
-                else:
-                    (catalog.aborted if request.action == "abort" else catalog.deleted).add(request.experiment)
-            latest = await self._read_all("status", counts, latest=True)
-        for status in (msgspec.json.decode(record.value, type=Status) for record in latest if record.value):
+            definitions = [record async for record in self._read_new("experiments", counts, catalog.read_until)]
+            latest = {record.key: record.value async for record in self._read_new("status", counts, catalog.read_until)}
+        for request in read_requests(definitions)[0]:
+            if request.action == "apply":
+                catalog.definitions[request.experiment] = Experiment.parse(request.definition)
+            else:
+                (catalog.aborted if request.action == "abort" else catalog.deleted).add(request.experiment)
+        for status in (msgspec.json.decode(value, type=Status) for value in latest.values() if value):
             catalog.statuses[status.experiment_id] = status
         return catalog
+
+    async def create_topics(self, layout: Layout) -> dict[str, int]:
+        async with self.admin() as admin:
+            counts = await ensure(admin, self.topics, ROLES, layout)
+        return {self.topics[role]: counts[self.topics[role]] for role in ROLES}
+
+    async def head(self, topic: str, limit: int) -> dict[int, list[Record]]:
+        """A topic's first records, by partition, `limit` in all."""
+        found: dict[int, list[Record]] = {}
+        async with self.admin() as admin, self.connection.reader() as reader:
+            for number in range(await _require(admin, topic)):
+                partition, kept = TopicPartition(topic, number), found.setdefault(number, [])
+                async for records in read_range(reader, partition, *await offsets(reader, partition)):
+                    kept += records[:limit]
+                    if not (limit := max(0, limit - len(records))):
+                        return found
+        return found
+
+    async def send_all(self, topic: str, values: Iterator[bytes]) -> int:
+        """Return how many records were written."""
+        async with self.admin() as admin:
+            await _require(admin, topic)
+        sent = 0
+        async with self.sender() as send:
+            while some := list(islice(values, 1000)):
+                await send(topic, some)
+                sent += len(some)
+        return sent
 
     async def apply(self, experiments: list[Experiment], replication: int | None = None) -> dict[str, Change]:
         """Publish all of these definitions, or none if one is refused."""
@@ -101,7 +133,10 @@ class Client:
     @asynccontextmanager
     async def sender(self) -> AsyncIterator[Callable[[str, Iterable[bytes]], Awaitable[None]]]:
         """A function that writes records to a topic, and returns once the broker has them."""
-        async with self.admin(), self.connection.open(AIOKafkaProducer, enable_idempotence=True) as producer:
+        async with (
+            self.admin(),
+            self.connection.open(AIOKafkaProducer, enable_idempotence=True, max_batch_size=500_000) as producer,
+        ):
 
             async def send(topic: str, values: Iterable[bytes]) -> None:
                 async with asyncio.timeout(60):
@@ -130,12 +165,23 @@ class Client:
             for acknowledged in sent:
                 await acknowledged
 
-    async def _read_all(self, role: str, counts: dict[str, int], latest: bool = False) -> list[Record]:
-        """A topic's records, or only the latest of each key."""
-        found: dict[object, Record] = {}
+    async def _read_new(
+        self, role: str, counts: dict[str, int], read_until: dict[TopicPartition, int]
+    ) -> AsyncIterator[Record]:
         async with self.connection.reader() as reader:
             for number in range(counts.get(self.topics[role], 0)):
                 partition = TopicPartition(self.topics[role], number)
-                async for records in read_range(reader, partition, *await offsets(reader, partition)):
-                    found.update((record.key if latest else (number, record.offset), record) for record in records)
-        return list(found.values())
+                first, end = await offsets(reader, partition)
+                async for records in read_range(reader, partition, max(first, read_until.get(partition, 0)), end):
+                    for record in records:
+                        yield record
+                read_until[partition] = end
+
+
+async def _require(admin: AIOKafkaAdminClient, topic: str) -> int:
+    """A topic's partition count."""
+    if topic not in (counts := await partition_counts(admin)):
+        raise InputError(
+            f"there is no topic {shown(topic)}; a worker or `halfwidth topics --create` makes halfwidth's own"
+        )
+    return counts[topic]

@@ -1,10 +1,12 @@
 """How to reach the cluster. Every client that halfwidth opens is made here."""
 
 import asyncio
+import logging
 import re
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import count
 from typing import Any, TypeVar
 
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
@@ -12,9 +14,12 @@ from aiokafka.admin import AIOKafkaAdminClient
 from aiokafka.errors import KafkaError
 
 from halfwidth.model.errors import InputError, UnavailableError, shown
-from halfwidth.runtime.internals.kafka import abandon
+from halfwidth.runtime.internals.kafka import abandon, greet
+from halfwidth.runtime.security import Security
 
-CONNECT_SECONDS = 5
+log = logging.getLogger(__name__)
+
+CONNECT_SECONDS = 4
 REQUEST_SECONDS = 15
 
 
@@ -22,9 +27,14 @@ class UnreachableError(UnavailableError):
     """No broker took the connection."""
 
 
+class RefusedError(UnreachableError):
+    """A broker turned the credentials down, or ours did not trust its certificate."""
+
+
 BROKER_ERRORS = (KafkaError, OSError, UnreachableError)  # OSError includes time-outs
 
 Client = TypeVar("Client", AIOKafkaConsumer, AIOKafkaProducer, AIOKafkaAdminClient)
+Result = TypeVar("Result")
 
 _SERVER = re.compile(r"(\[[0-9a-fA-F:.]+\]|[\w.-]+)(?::(\d{1,5}))?")
 
@@ -32,6 +42,7 @@ _SERVER = re.compile(r"(\[[0-9a-fA-F:.]+\]|[\w.-]+)(?::(\d{1,5}))?")
 @dataclass(frozen=True)
 class Connection:
     brokers: str  # HOST:PORT, or several with commas between
+    security: Security = field(default_factory=Security)
 
     def __post_init__(self) -> None:
         for server in self.servers:
@@ -45,7 +56,7 @@ class Connection:
     def options(self, **extra: Any) -> dict[str, Any]:
         """The arguments of an aiokafka client."""
         common = {"client_id": "halfwidth", "request_timeout_ms": REQUEST_SECONDS * 1000}
-        return {"bootstrap_servers": self.servers} | common | extra
+        return {"bootstrap_servers": self.servers} | common | self.security.options | extra
 
     @asynccontextmanager
     async def open(self, kind: type[Client], **options: Any) -> AsyncIterator[Client]:
@@ -54,7 +65,7 @@ class Connection:
             try:
                 await asyncio.wait_for(client.start(), CONNECT_SECONDS * len(self.servers))
             except BROKER_ERRORS as error:
-                raise UnreachableError(f"can't reach Kafka at {self.brokers}") from error
+                raise await self._diagnose() from error
             yield client
         finally:
             await _close(client)
@@ -63,6 +74,34 @@ class Connection:
         """A consumer of committed records that joins no group."""
         defaults = {"isolation_level": "read_committed", "auto_offset_reset": "earliest", "fetch_max_wait_ms": 100}
         return self.open(AIOKafkaConsumer, enable_auto_commit=False, **defaults | options)
+
+    async def _diagnose(self) -> UnreachableError:
+        """aiokafka only says that it could not connect, so greet the brokers again and see what goes wrong."""
+        failures = await asyncio.gather(*(greet(server, self.security.options) for server in self.servers))
+        for _, failure in failures:
+            if failure and (reason := self.security.refusal(failure)):
+                return RefusedError(f"can't use Kafka at {self.brokers}: {reason}")
+        if any(listening and failure for listening, failure in failures):
+            return UnreachableError(
+                f"Kafka at {self.brokers} takes the connection and gives no answer; {self.security.suspicion}"
+            )
+        return UnreachableError(f"can't reach Kafka at {self.brokers}")
+
+
+async def patiently(attempt: Callable[[], Awaitable[Result]]) -> Result:
+    """Try until the broker answers. Waiting doesn't mend wrong credentials or missing rights."""
+    for number in count(1):
+        try:
+            return await attempt()
+        except BROKER_ERRORS as error:
+            if isinstance(error, RefusedError):
+                raise
+            if "Authoriz" in type(error).__name__:
+                raise RefusedError(f"Kafka denies a right that halfwidth needs: {error}") from error
+            if number.bit_count() == 1:
+                log.warning("%s; trying again until it answers", str(error) or repr(error))
+            await asyncio.sleep(min(number / 4, 3))
+    raise AssertionError("count() has no end")
 
 
 async def _close(client: Any) -> None:

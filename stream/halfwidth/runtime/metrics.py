@@ -22,6 +22,7 @@ _COUNTS = {
     "assignment": _EVENTS.labels("assignment"),
     "outcome": _EVENTS.labels("outcome"),
     "rejected": Counter("halfwidth_rejected_events", "Inputs sent to the rejected topic.", registry=REGISTRY),
+    "skipped": Counter("halfwidth_skipped_events", "Events of other kinds in the sources.", registry=REGISTRY),
     "counted": Counter("halfwidth_counted_units", "Units counted, in all experiments.", registry=REGISTRY),
 }
 LOSSES = Counter("halfwidth_input_losses", "Times that input was gone before it was read.", registry=REGISTRY)

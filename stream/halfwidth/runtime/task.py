@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 
@@ -26,7 +26,7 @@ from halfwidth.runtime.topics import Topics
 from halfwidth.runtime.transactions import Transactions, take_over
 from halfwidth.stages.memory import MemoryStore
 from halfwidth.stages.rows import Loss, pack
-from halfwidth.stages.stage import Output, Round, Stage, Store
+from halfwidth.stages.stage import Output, Record, Round, Stage, Store
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +44,7 @@ class TaskSpec:
     # The pause in which the next batch can grow, from the seconds that the step and the commit took.
     rest: Callable[[float, float], float] = lambda step, commit: 0
     abreast: Abreast | None = None
+    prepare: Callable[[Sequence[Record]], Awaitable[None]] | None = None  # any I/O that a step of these records needs
 
 
 class Task:
@@ -167,8 +168,10 @@ class Task:
                     await self._woken.wait()
 
     async def _round(self, transactions: Transactions, stage: Stage, inbox: Inbox) -> None:
-        now = times.now()
         records = inbox.peek()
+        if self.spec.prepare:
+            await self.spec.prepare(records)
+        now = times.now()
         done, times_read = stage.step(records, now), span(records)
         inbox.drop(done.consumed)
         self._regulate(inbox)
@@ -178,6 +181,8 @@ class Task:
             await self._commit(transactions, stage, done, position)
         self.position = position
         metrics.note_round(done.counts)
+        for stop in (output for output in done.outputs if output.stream == "stops"):
+            log.info("the experiment %r has stopped", (stop.key or b"").decode())
         for name, status in done.statuses.items():
             if status is None:
                 self.statuses.pop(name, None)

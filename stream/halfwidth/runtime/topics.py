@@ -12,9 +12,8 @@ from aiokafka.errors import TopicAlreadyExistsError, for_code
 from halfwidth.model.errors import InputError, UnavailableError, shown
 
 DEFAULT_PARTITIONS = 4
-INPUTS = ("experiments", "assignments", "outcomes")
-OUTPUTS = ("stops", "alerts", "status", "rejected")
 INTERNAL = ("units", "observations", "join-changelog", "monitor-changelog")
+ROLES = ("experiments", "assignments", "outcomes", "stops", "alerts", "status", "rejected", *INTERNAL)
 
 _NAME = re.compile(r"[A-Za-z0-9._-]{1,200}")
 _SPREAD = ("assignments", "outcomes", *INTERNAL)  # the others have one partition
@@ -45,7 +44,7 @@ class Topics:
         for name in (self.prefix, *self.renamed.values()):
             if not _NAME.fullmatch(name):
                 raise InputError(f"{shown(name)} can't name a topic: use up to 200 letters, digits, '.', '_' and '-'")
-        names = [self[role] for role in (*INPUTS, *OUTPUTS, *INTERNAL)]
+        names = [self[role] for role in ROLES]
         if twice := [name for name in names if names.count(name) > 1]:
             raise InputError(f"the topic {twice[0]} is given two roles")
 
@@ -65,10 +64,7 @@ async def partition_counts(admin: AIOKafkaAdminClient, names: Iterable[str] | No
     return {topic["topic"]: len(topic["partitions"]) for topic in described if topic["partitions"]}
 
 
-async def wanted(admin: AIOKafkaAdminClient, topics: Topics, roles: Iterable[str], layout: Layout) -> list[NewTopic]:
-    """How the topics of these roles are to be made."""
-    partitions = _internal_partitions(await partition_counts(admin), topics, layout)
-    replication = layout.replication or min(3, len((await admin.describe_cluster())["brokers"]))
+def new_topics(topics: Topics, roles: Iterable[str], partitions: int, replication: int) -> list[NewTopic]:
     return [
         NewTopic(topics[role], partitions if role in _SPREAD else 1, replication, topic_configs=_CONFIGS.get(role, {}))
         for role in roles
@@ -77,8 +73,9 @@ async def wanted(admin: AIOKafkaAdminClient, topics: Topics, roles: Iterable[str
 
 async def ensure(admin: AIOKafkaAdminClient, topics: Topics, roles: Iterable[str], layout: Layout) -> dict[str, int]:
     """Create the topics that are missing, and check the others. Return every topic's partition count."""
-    roles = list(roles)
-    needed, counts = await wanted(admin, topics, roles, layout), await partition_counts(admin)
+    roles, counts = list(roles), await partition_counts(admin)
+    replication = layout.replication or min(3, len((await admin.describe_cluster())["brokers"]))
+    needed = new_topics(topics, roles, _internal_partitions(counts, topics, layout), replication)
     if missing := [topic for topic in needed if topic.name not in counts]:
         await _create(admin, missing)
         async with asyncio.timeout(30):
@@ -103,7 +100,10 @@ async def setting(admin: AIOKafkaAdminClient, topic: str, key: str) -> str:
 async def _create(admin: AIOKafkaAdminClient, missing: list[NewTopic]) -> None:
     for name, code, message in (await admin.create_topics(missing)).topic_errors:
         if code and for_code(code) is not TopicAlreadyExistsError:
-            raise InputError(f"can't create the topic {name}: {message or for_code(code).__name__}")
+            cause = (message or for_code(code).__name__).rstrip(".")
+            raise InputError(
+                f"can't create the topic {name}: {cause}; `halfwidth topics` shows what an admin must make"
+            )
 
 
 def _internal_partitions(counts: Mapping[str, int], topics: Topics, layout: Layout) -> int:

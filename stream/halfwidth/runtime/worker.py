@@ -6,7 +6,6 @@ import logging
 import signal
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from itertools import count
 from pathlib import Path
 
 import filelock
@@ -17,10 +16,10 @@ from aiokafka.admin import AIOKafkaAdminClient
 from halfwidth.model.errors import InputError, UnavailableError
 from halfwidth.runtime import metrics
 from halfwidth.runtime.app import Cluster, Processor, Settings
-from halfwidth.runtime.connection import BROKER_ERRORS
+from halfwidth.runtime.connection import patiently
 from halfwidth.runtime.internals.kafka import group_offsets
 from halfwidth.runtime.reading import offsets, read_range
-from halfwidth.runtime.topics import INPUTS, INTERNAL, OUTPUTS, ensure, setting
+from halfwidth.runtime.topics import ROLES, ensure, setting
 from halfwidth.runtime.web import serving
 
 log = logging.getLogger(__name__)
@@ -69,7 +68,7 @@ class _Worker:
         self._ending.set()
 
     async def _work(self) -> None:
-        processor = self._processor = Processor(self._settings, await self._prepare(), self._fail)
+        processor = self._processor = Processor(self._settings, await patiently(self._inspect), self._fail)
         metrics.REGISTRY.register(metrics.Gauges(processor.readings))
         ticking = asyncio.ensure_future(processor.ticker.run())
         try:
@@ -88,20 +87,15 @@ class _Worker:
         finally:
             ticking.cancel()
 
-    async def _prepare(self) -> Cluster:
-        for attempt in count(1):
-            try:
-                return await self._inspect()
-            except BROKER_ERRORS as error:
-                if attempt.bit_count() == 1:
-                    log.warning("%s; trying again until it answers", str(error) or repr(error))
-                await asyncio.sleep(min(attempt / 4, 3))
-        raise AssertionError
-
     async def _inspect(self) -> Cluster:
         settings, topics = self._settings, self._settings.topics
         async with settings.connection.open(AIOKafkaAdminClient) as admin:
-            counts = await ensure(admin, topics, (*INPUTS, *OUTPUTS, *INTERNAL), settings.layout)
+            counts = await ensure(admin, topics, ROLES, settings.layout)
+            for source in settings.sources:
+                if source.topic not in counts:
+                    raise InputError(f"the source's topic {source.topic} does not exist, or may not be read")
+                if source.topic in {topics[role] for role in ROLES if role not in ("assignments", "outcomes")}:
+                    raise InputError(f"the source's topic {source.topic} is one of halfwidth's own")
             await self._check_group(admin)
             changelogs = topics["join-changelog"], topics["monitor-changelog"]
             lasting = {name: 1000 * int(await setting(admin, name, "delete.retention.ms")) for name in changelogs}

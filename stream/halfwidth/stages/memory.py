@@ -9,11 +9,11 @@ from sortedcontainers import SortedDict
 
 from halfwidth.model import times
 from halfwidth.model.results import Alert, Rejected, Status, Stop
-from halfwidth.stages.ingest import DefinitionIngest, EventIngest
+from halfwidth.stages.ingest.ingest import DefinitionIngest, EventIngest
+from halfwidth.stages.ingest.readers import AssignmentReader, OutcomeReader
 from halfwidth.stages.join.clock import GAP
 from halfwidth.stages.join.join import Join
 from halfwidth.stages.monitor.monitor import Monitor
-from halfwidth.stages.readers import AssignmentReader, OutcomeReader
 from halfwidth.stages.rows import Tick, pack
 from halfwidth.stages.stage import Output, Round, Stage, Writes
 

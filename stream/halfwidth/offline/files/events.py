@@ -12,13 +12,14 @@ from halfwidth.model import times
 from halfwidth.model.errors import InputError, shown
 from halfwidth.model.events import Assignment, Outcome, assignment_from, outcome_from
 from halfwidth.model.experiment import Experiment
+from halfwidth.model.sources import Source
 from halfwidth.offline.files.dates import DateOrder, read_dates
 from halfwidth.offline.files.formats import read_chunks
 from halfwidth.offline.files.numbers import NumberColumn
 from halfwidth.offline.files.streams import OnProgress, Stream, opened
-from halfwidth.stages.json_text import decode_object
-from halfwidth.stages.memory import MemoryRecord
-from halfwidth.stages.readers import Events, Unusable, micros_of, read_each
+from halfwidth.stages.ingest.json_text import decode_object
+from halfwidth.stages.ingest.mapped import MappedReader
+from halfwidth.stages.ingest.readers import Events, Unusable, micros_of, read_each
 
 Kind = Literal["assignments", "outcomes"]
 
@@ -45,13 +46,16 @@ class EventFiles:
 
     def read(self, path: Path, kind: Kind, on_progress: OnProgress) -> Events:
         """An event without a time has None for it. `Unusable.offset` is the row."""
-        events = Events()
         with opened(path, on_progress) as stream:
-            for event in (self._from_json if stream.is_json else self._from_table)(stream, kind, events.unusable):
-                if isinstance(event, Assignment):
-                    events.assignments.append(event)
-                else:
-                    events.outcomes.append(event)
+            return self.read_stream(stream, kind)
+
+    def read_stream(self, stream: Stream, kind: Kind) -> Events:
+        events = Events()
+        for event in (self._from_json if stream.is_json else self._from_table)(stream, kind, events.unusable):
+            if isinstance(event, Assignment):
+                events.assignments.append(event)
+            else:
+                events.outcomes.append(event)
         return events
 
     def _fields(self, kind: Kind) -> Sequence[str]:
@@ -79,9 +83,8 @@ class EventFiles:
             fields = decode_object(text)
             return build(strict | fields | {name: fields.get(key) for name, key in named.items()})
 
-        for row, line in enumerate(stream.lines(), 1):
-            if line.strip():
-                yield from read_each(MemoryRecord(line.encode(), row), unusable, read)
+        for record in stream.json_records():
+            yield from read_each(record, unusable, read)
 
     def _from_table(self, stream: Stream, kind: Kind, unusable: list[Unusable]) -> Iterator[Assignment | Outcome]:
         rows, columns = self._columns(stream, kind)
@@ -139,6 +142,13 @@ class EventFiles:
         return [
             None if isnan(number) else number for number in NumberColumn(column).read(cells, rows, delimiter).tolist()
         ]
+
+
+def read_mapped(path: Path, source: Source, on_progress: OnProgress) -> Events:
+    with opened(path, on_progress) as stream:
+        if not stream.is_json:
+            raise InputError("a source or a preset reads JSON; for a table, name its columns with --column")
+        return MappedReader(source, dates_events=False).read(list(stream.json_records()), times.now())
 
 
 def _build(

@@ -13,7 +13,7 @@ from halfwidth.model.extras import require
 from halfwidth.offline.files.chunks import CHUNK_ROWS, Chunk, find_columns
 from halfwidth.offline.files.delimited import read_delimited
 from halfwidth.offline.files.streams import Stream
-from halfwidth.stages.json_text import decode_object
+from halfwidth.stages.ingest.json_text import decode_object
 
 _decode_rows = msgspec.json.Decoder(dict[str, Any]).decode_lines
 

@@ -8,13 +8,14 @@ import sys
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any
 
 from halfwidth.model.documents import encoding_of
 from halfwidth.model.errors import InputError
 from halfwidth.model.events import MAX_RECORD_BYTES
+from halfwidth.stages.memory import MemoryRecord
 
 OnProgress = Callable[[int, int | None], None]  # how much is done, and of how much if that is known
 
@@ -56,6 +57,22 @@ class Stream(io.RawIOBase):
 
     def lines(self) -> Iterator[str]:
         return chain.from_iterable(self._blocks_of_lines())
+
+    def json_records(self) -> Iterator[MemoryRecord]:
+        """Each line, with its number as the offset; or the whole file, if that is one indented JSON value."""
+        lines = self.lines()
+        head = list(islice(lines, 1))
+        if head and head[0].strip() in ("{", "[", "[{"):
+            whole = bytearray()
+            for line in chain(head, lines):
+                whole += line.encode()
+                if len(whole) > MAX_RECORD_BYTES:
+                    raise InputError("indented JSON may be up to 1 MiB; beyond that, write one event on each line")
+            yield MemoryRecord(bytes(whole), 1)
+            return
+        for number, line in enumerate(chain(head, lines), 1):
+            if text := line.strip():
+                yield MemoryRecord(text.encode(), number)
 
     def _blocks_of_lines(self) -> Iterator[list[str]]:
         encoding, rest = encoding_of(self.head), ""

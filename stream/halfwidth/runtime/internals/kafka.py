@@ -12,12 +12,14 @@ from typing import Any, Protocol
 
 from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.admin import AIOKafkaAdminClient
+from aiokafka.conn import collect_hosts, create_conn
 from aiokafka.consumer.fetcher import FetchError
 from aiokafka.errors import CorruptRecordException, for_code
 from aiokafka.protocol.commit import OffsetFetchRequest
+from aiokafka.protocol.metadata import MetadataRequest
 from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
 
-from halfwidth.stages.json_text import UNREADABLE
+from halfwidth.stages.ingest.json_text import UNREADABLE
 from halfwidth.stages.memory import MemoryRecord
 from halfwidth.stages.stage import Record
 
@@ -115,6 +117,24 @@ def wake_fetcher(consumer: AIOKafkaConsumer) -> None:
 def raise_group_error(consumer: AIOKafkaConsumer) -> None:
     """The group's coordinator waits until its last error has been taken."""
     consumer._coordinator.check_errors()
+
+
+async def greet(server: str, security: dict[str, Any]) -> tuple[bool, BaseException | None]:
+    """Whether anything listens there, and how a first request fails."""
+    ((host, port, _),) = collect_hosts(server)
+    listening = False
+    try:
+        async with asyncio.timeout(3):
+            (await asyncio.open_connection(host, port))[1].close()
+            listening = True
+            connection = await create_conn(host, port, **security)
+            try:
+                await connection.send(MetadataRequest([]))
+            finally:
+                connection.close()
+    except Exception as error:
+        return listening, error
+    return True, None
 
 
 async def abandon(client: Any) -> None:

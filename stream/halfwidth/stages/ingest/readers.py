@@ -10,7 +10,7 @@ import msgspec
 from halfwidth.model import times
 from halfwidth.model.errors import InputError
 from halfwidth.model.events import MAX_RECORD_BYTES, Assignment, Outcome, assignment_from, outcome_from
-from halfwidth.stages.json_text import decode_object, events_in, is_plain
+from halfwidth.stages.ingest.json_text import decode_object, events_in, is_plain
 from halfwidth.stages.stage import Record
 
 Event = TypeVar("Event", Assignment, Outcome)
@@ -33,6 +33,7 @@ class Events:
     assignments: list[Assignment] = field(default_factory=list)
     outcomes: list[Outcome] = field(default_factory=list)
     unusable: list[Unusable] = field(default_factory=list)
+    skipped: list[str] = field(default_factory=list)  # why each event of another kind was left out
 
 
 class Reader(Protocol):

@@ -1,4 +1,4 @@
-"""The first stage: checks one input partition's records and routes them. It keeps nothing."""
+"""One input partition's step. It keeps nothing."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -12,8 +12,8 @@ from halfwidth.model.errors import InputError
 from halfwidth.model.events import Assignment, Command, Outcome, parse_name
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.results import Rejected
-from halfwidth.stages.json_text import decode_object
-from halfwidth.stages.readers import Event, Events, Reader, Unusable, read_each
+from halfwidth.stages.ingest.json_text import decode_object
+from halfwidth.stages.ingest.readers import Event, Events, Reader, Unusable, read_each
 from halfwidth.stages.rows import Assignments, Outcomes, Packed, Request, pack, pack_in_parts, partition_of
 from halfwidth.stages.stage import Output, Record, Round, Writes
 
@@ -69,7 +69,9 @@ class EventIngest(_Ingest):
             records = [record for record in records if record.offset <= last]
             events = self.reader.read(records, now)
         done = self._round(records, route(events, self.partitions, now), events.unusable)
-        done.counts.update(assignment=len(events.assignments), outcome=len(events.outcomes))
+        done.counts.update(
+            assignment=len(events.assignments), outcome=len(events.outcomes), skipped=len(events.skipped)
+        )
         return done
 
 

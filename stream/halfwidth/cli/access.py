@@ -1,0 +1,106 @@
+"""The options that say how to reach a cluster and read its events. No secret is ever a flag's value."""
+
+import os
+from collections.abc import Callable
+from functools import wraps
+from pathlib import Path
+from typing import Any
+
+import click
+
+from halfwidth.cli.options import FILE, Decorator, option, stacked
+from halfwidth.model.errors import InputError
+
+PRESETS = ["halfwidth", "segment", "growthbook", "eppo", "statsig", "unleash", "posthog", "opentelemetry"]
+
+
+def secret_option(name: str, what: str) -> Decorator:
+    return option(f"--{name}-file", type=FILE, help=f"Holds {what}; or set {_variable(name)}.")
+
+
+def secret(name: str, file: Path | None) -> str | None:
+    try:
+        return file.read_text("utf-8-sig").rstrip("\r\n") if file else os.environ.get(_variable(name))
+    except (OSError, UnicodeError) as error:
+        raise InputError(f"can't read {file}: {getattr(error, 'strerror', 'it is not UTF-8')}") from None
+
+
+def _variable(name: str) -> str:
+    return "HALFWIDTH_" + name.upper().replace("-", "_")
+
+
+def _gathering(gather: Callable[[dict[str, Any]], None]) -> Decorator:
+    """`gather` replaces several of a command's arguments by what they stand for."""
+
+    def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
+        @wraps(command)
+        def run(**arguments: Any) -> Any:
+            gather(arguments)
+            return command(**arguments)
+
+        return run
+
+    return decorate
+
+
+def cluster(*roles: str) -> Decorator:
+    """The command gets a `client`, which names the cluster and the topics of these roles."""
+
+    def gather(arguments: dict[str, Any]) -> None:
+        from halfwidth.runtime.client import Client
+        from halfwidth.runtime.connection import Connection
+        from halfwidth.runtime.security import Security
+        from halfwidth.runtime.topics import Topics
+
+        take = arguments.pop
+        tls = take("tls"), take("tls_ca"), take("tls_cert"), take("tls_key")
+        key_password = secret("tls-key-password", take("tls_key_password_file"))
+        sasl = take("sasl_mechanism"), take("sasl_username"), secret("sasl-password", take("sasl_password_file"))
+        renamed = {role: name for role in roles if (name := take(f"{role}_topic"))}
+        connection = Connection(take("broker"), Security(*tls, key_password, *sasl))
+        arguments["client"] = Client(connection, Topics(take("prefix"), renamed))
+
+    mechanisms = click.Choice(["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"], case_sensitive=False)
+    return stacked(
+        option("--broker", default="127.0.0.1:9092", metavar="HOST:PORT", help="Kafka; several with commas between."),
+        option("--prefix", default="halfwidth", help="Starts every topic's name, and names the consumer group."),
+        *(option(f"--{role}-topic", metavar="NAME", help=f"In place of PREFIX.{role}.") for role in roles),
+        option("--tls", is_flag=True, help="Use TLS. --tls-ca and --tls-cert imply it."),
+        option("--tls-ca", type=FILE, help="Trust this authority, not the system's."),
+        option("--tls-cert", type=FILE, help="The client's certificate, for mutual TLS."),
+        option("--tls-key", type=FILE, help="Its key, unless that is in the same file."),
+        secret_option("tls-key-password", "the key's password"),
+        option("--sasl-mechanism", type=mechanisms),
+        option("--sasl-username"),
+        secret_option("sasl-password", "the password"),
+        _gathering(gather),
+    )
+
+
+def _gather_sources(arguments: dict[str, Any]) -> None:
+    from halfwidth.model.sources import load_sources
+
+    arguments["sources"] = load_sources(path) if (path := arguments["sources"]) else []
+
+
+def _gather_registry(arguments: dict[str, Any]) -> None:
+    from halfwidth.runtime.registry import Registry
+
+    url, username, file, ca = (
+        arguments.pop(f"schema_registry{end}") for end in ("", "_username", "_password_file", "_ca")
+    )
+    arguments["registry"] = Registry(url, username, secret("schema-registry-password", file), ca) if url else None
+
+
+sources = stacked(
+    option("--sources", type=FILE, help="A file that maps topics to presets or field paths."),
+    _gathering(_gather_sources),
+)
+preset = option("--preset", type=click.Choice(PRESETS), help="A vendor's shape, in place of --sources.")
+registry = stacked(
+    option("--schema-registry", metavar="URL", help="For sources whose records name a schema."),
+    option("--schema-registry-username"),
+    secret_option("schema-registry-password", "the registry's password"),
+    option("--schema-registry-ca", type=FILE, help="Trust this authority, not the system's."),
+    _gathering(_gather_registry),
+)

@@ -1,0 +1,62 @@
+"""`halfwidth status`, once or as a live view."""
+
+import asyncio
+from collections.abc import AsyncIterator
+
+import click
+import msgspec
+from rich.live import Live
+
+from halfwidth.cli import views
+from halfwidth.model.errors import UnavailableError
+from halfwidth.model.results import Status
+from halfwidth.runtime.client import Catalog, Client
+
+Statuses = dict[str, Status | None]  # None until a worker takes it up
+
+
+async def show(client: Client, name: str | None, watch: bool, as_json: bool) -> None:
+    catalog = await client.catalog()
+    if not watch:
+        found = _select(catalog, name)
+        if as_json:
+            views.print_json(_listed(found, name))
+        else:
+            views.console.print(views.of_statuses(found, in_detail=name is not None))
+    elif as_json or not views.console.is_terminal:
+        async for found in _changes(client, catalog, name):
+            if as_json:
+                click.echo(msgspec.json.encode(_listed(found, name)))
+            else:
+                views.console.print(views.of_statuses(found, in_detail=name is not None), "")
+    else:
+        with Live(console=views.console, auto_refresh=False) as live:
+            async for found in _changes(client, catalog, name):
+                live.update(views.of_statuses(found, in_detail=name is not None), refresh=True)
+
+
+async def _changes(client: Client, catalog: Catalog, name: str | None) -> AsyncIterator[Statuses]:
+    shown, in_touch = None, True
+    while True:
+        if (found := _select(catalog, name)) != shown:
+            yield (shown := found)
+        if name and (status := found[name]) and status.stop:
+            return
+        await asyncio.sleep(1)
+        try:
+            catalog, in_touch = await client.catalog(catalog if in_touch else None), True
+        except UnavailableError as error:
+            if in_touch:
+                views.errors.print(views.plain(f"{error}; trying again"))
+            in_touch = False
+
+
+def _select(catalog: Catalog, name: str | None) -> Statuses:
+    if name is not None:
+        catalog.require(name)
+    return {each: catalog.statuses.get(each) for each in ([name] if name else catalog.ids)}
+
+
+def _listed(found: Statuses, name: str | None) -> object:
+    listed = [status or {"experiment_id": each, "state": "pending"} for each, status in found.items()]
+    return listed[0] if name else listed

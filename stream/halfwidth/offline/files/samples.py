@@ -1,0 +1,43 @@
+"""A file's events as the records that a producer would write."""
+
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+
+import msgspec
+
+from halfwidth.model import times
+from halfwidth.model.errors import InputError
+from halfwidth.model.events import Assignment, Outcome
+from halfwidth.offline.files.events import FIELDS, EventFiles
+from halfwidth.offline.files.streams import OnProgress, opened
+from halfwidth.stages.ingest.readers import micros_of
+from halfwidth.stages.stage import Record
+
+
+def read_sample(path: Path, limit: int) -> list[Record]:
+    with opened(path, lambda *_: None) as stream:
+        return list(islice(stream.json_records(), limit))
+
+
+def records_in(path: Path, kind: str, tables: EventFiles, on_progress: OnProgress) -> Iterator[bytes]:
+    """A table is checked whole before its first row is given, so that none is half sent."""
+    with opened(path, on_progress) as stream:
+        if stream.is_json and not tables.renamed:
+            yield from (record.value or b"" for record in stream.json_records())
+            return
+        if kind not in FIELDS:
+            raise InputError("only JSON goes to a topic by name; send a table --to assignments or --to outcomes")
+        events = tables.read_stream(stream, kind)
+        if events.unusable:
+            raise InputError(f"row {events.unusable[0].offset}: {events.unusable[0].reason}; nothing was sent")
+    yield from map(_encoded, events.assignments)
+    yield from map(_encoded, events.outcomes)
+
+
+def _encoded(event: Assignment | Outcome) -> bytes:
+    micros = micros_of(event)
+    event.timestamp = None if micros is None else times.to_datetime(micros)
+    return msgspec.json.encode(
+        {name: value for name, value in msgspec.structs.asdict(event).items() if value is not None}
+    )

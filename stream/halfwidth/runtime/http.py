@@ -1,0 +1,28 @@
+"""What the HTTP clients share. An address may be a secret, as Slack's are, so no message holds one."""
+
+import os
+
+import aiohttp
+from yarl import URL
+
+from halfwidth.model.errors import InputError
+
+
+def checked_url(text: str, flag: str) -> URL:
+    try:
+        address = URL(text)
+        if address.scheme in ("http", "https") and address.host and address.port:
+            return address
+    except ValueError:
+        pass
+    raise InputError(f"{flag} is not an http or https URL")
+
+
+def failure_of(error: BaseException) -> str:
+    if isinstance(error, TimeoutError):
+        return "no answer in time"
+    if isinstance(error, aiohttp.ClientSSLError):
+        return "its certificate is not trusted, or TLS failed"
+    if isinstance(error, OSError) and error.errno and error.errno > 0:
+        return os.strerror(error.errno)
+    return type(error).__name__

@@ -1,0 +1,1 @@
+"""The first stage: checks the records of an input partition, and routes them."""
