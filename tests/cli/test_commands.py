@@ -1,10 +1,13 @@
 import json
 import subprocess
 import sys
+from typing import get_args
 
 import pytest
 
+from halfwidth.cli.access import PRESETS
 from halfwidth.cli.main import halfwidth
+from halfwidth.model.sources import Preset, presets
 from halfwidth.runtime.processes import free_port
 from tests.support.commands import refusal, run, run_json
 from tests.support.events import definition
@@ -70,3 +73,14 @@ def test_replay_prints_the_status_when_the_data_runs_out(tmp_path):
     (file := tmp_path / "e.yaml").write_text(json.dumps(definition()))
     status = run_json("replay", file, "-", stdin="variant,m\na,1\nb,3\n")
     assert (status["state"], status["comparisons"][0]["estimate"]) == ("running", 2)
+
+
+def test_a_missing_extra_names_the_command_that_installs_it(tmp_path):
+    code = "import sys; sys.modules['matplotlib'] = None; from halfwidth.cli.main import main; main()"
+    arguments = ["plan", "--rate", "0.1", "--effect", "0.01", "--plot", str(tmp_path / "p.png")]
+    done = subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True)
+    assert "pip install 'halfwidth[plots]'" in refusal(done)
+
+
+def test_the_command_offers_every_preset():
+    assert PRESETS == list(presets()) == list(get_args(Preset))

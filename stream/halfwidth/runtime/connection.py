@@ -67,6 +67,11 @@ class Connection:
             except BROKER_ERRORS as error:
                 raise await self._diagnose() from error
             yield client
+        except asyncio.CancelledError as error:
+            # aiokafka lets the cancellation of its own futures escape, which would end this task without a word.
+            if (task := asyncio.current_task()) and task.cancelling():
+                raise
+            raise KafkaError("a request was dropped") from error
         finally:
             await _close(client)
 

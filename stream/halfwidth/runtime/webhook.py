@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 _SLACK_LIMIT = 3000  # characters
 _LONGEST_WAIT = 3600  # seconds, whatever Retry-After says
-_back_off = wait_exponential_jitter(0.5, 60, jitter=0.5)
+_back_off = wait_exponential_jitter(multiplier=0.5, max=60, jitter=0.5)
 
 
 class Notice(msgspec.Struct):

@@ -48,7 +48,7 @@ class _Worker:
             asyncio.get_running_loop().add_signal_handler(number, self._ending.set)
         async with serving(self._settings.host, self._settings.port, self._not_ready):
             working = asyncio.ensure_future(self._work())
-            working.add_done_callback(lambda done: self._fail(None if done.cancelled() else done.exception()))
+            working.add_done_callback(self._note_end)
             while not self._ending.is_set():
                 with suppress(TimeoutError):
                     await asyncio.wait_for(self._ending.wait(), _COLLECT_SECONDS)
@@ -63,7 +63,12 @@ class _Worker:
     def _not_ready(self) -> str | None:
         return self._processor.not_ready() if self._processor else "waiting for Kafka"
 
-    def _fail(self, error: BaseException | None) -> None:
+    def _note_end(self, working: "asyncio.Future[None]") -> None:
+        error = None if working.cancelled() else working.exception()
+        if not self._ending.is_set():
+            self._fail(error or UnavailableError("the worker's main task ended without a reason"))
+
+    def _fail(self, error: BaseException) -> None:
         self._failure = self._failure or error
         self._ending.set()
 

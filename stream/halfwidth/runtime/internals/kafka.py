@@ -6,7 +6,6 @@ markers take, without which a reader can't tell that it has reached the end.
 
 import asyncio
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -143,5 +142,5 @@ async def abandon(client: Any) -> None:
     for task in (sender and sender.sender_task, fetcher and fetcher._fetch_task):
         if task:
             task.cancel()
-    with suppress(Exception):
-        await asyncio.wait_for((getattr(client, "client", None) or client._client).close(), 1)
+    closing = asyncio.ensure_future((getattr(client, "client", None) or client._client).close())
+    await asyncio.wait([closing], timeout=1)  # and not awaited itself, since it may end in a cancellation
