@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 from halfwidth.model.documents import load_experiments
+from halfwidth.model.sources import load_sources
 from tests.support.commands import run
 from tests.support.events import Bench
 
@@ -41,7 +42,7 @@ def test_definitions_and_events_are_valid(folder):
     assert found
     for text in found:
         (path := Path("example.yaml")).write_text(text)
-        assert load_experiments(path)
+        assert (load_sources if text.startswith("sources:") else load_experiments)(path)
     assignment, outcome = blocks(ROOT / "docs/events.md", "json")[0].encode().splitlines()
     bench = Bench()
     bench.assign(assignment)

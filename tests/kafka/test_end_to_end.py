@@ -52,6 +52,7 @@ def test_a_worker_that_is_stopped_and_started_gives_the_same_result(deployment):
     assert not worker.samples("halfwidth_experiment_estimate")
     assert deployment.run_json("status", "e")["comparisons"] == []
     assert worker.stop() == 0
+    assert len(worker.log.read_text().splitlines()) == 1
 
     deployment.send("outcomes", [outcome(unit, values[unit]) for unit in range(1000, 3000)])
     worker = deployment.worker().ready()

@@ -35,4 +35,5 @@ def start_logging(level: str, style: str) -> None:
     logging.getLogger().addHandler(handler)
     logging.getLogger("halfwidth").setLevel(level.upper())
     # The libraries log each retry as an error, and at their debug level whole messages and handshakes.
-    logging.getLogger().setLevel(logging.INFO if level == "debug" else logging.CRITICAL)
+    for name in (None, "halfwidth.runtime.internals"):  # Faust's classes log under the module that subclasses them
+        logging.getLogger(name).setLevel(logging.INFO if level == "debug" else logging.CRITICAL)

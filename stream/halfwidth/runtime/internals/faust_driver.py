@@ -22,7 +22,7 @@ from faust.types import TP
 
 from halfwidth.runtime.internals.kafka import Fetch, fetches, raise_group_error, wake_fetcher
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("halfwidth.runtime.consumer")
 
 # Faust drops a message whose offset is below the last, which would defeat a task's rewind.
 _NO_OFFSET = 0
