@@ -11,7 +11,7 @@ halfwidth:
   outcomes:
     unit_id: unit_id
     metric: metric
-    value: value
+    value: [value, {constant: 1}]
     timestamp: timestamp
     event_id: event_id
     experiment_id: experiment_id
@@ -29,7 +29,7 @@ segment:
     unless: {event: Experiment Viewed}
     unit_id: [userId, anonymousId]
     metric: event
-    value: [properties.revenue, properties.value]
+    value: [properties.revenue, properties.value, {constant: 1}]
     timestamp: timestamp
     event_id: messageId
 
@@ -44,7 +44,6 @@ growthbook:
     unless: {event_name: [Experiment Viewed, Feature Evaluated]}
     unit_id: [user_id, device_id]
     metric: event_name
-    value: properties_json.value
 
 eppo:
   assignments:
@@ -54,11 +53,11 @@ eppo:
     timestamp: timestamp
 
 statsig:
-  batches: events
+  batches: data
   assignments:
     where: {eventName: "statsig::experiment_exposure"}
-    experiment_id: metadata.config
-    variant: metadata.experimentGroupName
+    experiment_id: [metadata.config, statsigMetadata.config]
+    variant: [metadata.experimentGroupName, statsigMetadata.experimentGroupName]
     unit_id: [userID, user.userID]
     timestamp: timestamp
   outcomes:
@@ -66,14 +65,14 @@ statsig:
     unless: {eventName: "statsig::*"}
     unit_id: [userID, user.userID]
     metric: eventName
-    value: value
+    value: [value, {constant: 1}]
     timestamp: timestamp
     event_id: timeUUID
 
 unleash:
   assignments:
     where: {eventType: getVariant}
-    unless: {variant: disabled}
+    unless: {variant: disabled, enabled: false}  # a caller's own fallback has any name
     experiment_id: featureName
     variant: variant
     unit_id: [context.userId, context.sessionId]
@@ -82,9 +81,10 @@ posthog:
   batches: batch
   assignments:
     where: {event: $feature_flag_called}
-    unless: {properties.$feature_flag_response: false}
-    experiment_id: properties.$feature_flag
-    variant: properties.$feature_flag_response
+    # PostHog's own capture topic holds the whole event as text in `data`.
+    unless: {properties.$feature_flag_response: false, data.properties.$feature_flag_response: false}
+    experiment_id: [properties.$feature_flag, data.properties.$feature_flag]
+    variant: [properties.$feature_flag_response, data.properties.$feature_flag_response]
     unit_id: [distinct_id, properties.distinct_id]
     timestamp: timestamp
   outcomes:
@@ -99,8 +99,9 @@ opentelemetry:
   assignments:
     where:
       name: feature_flag.evaluation
-      attributes.feature_flag.result.reason: [split, SPLIT, null]
-      attributes.feature_flag.evaluation.reason: [split, SPLIT, null]
+      attributes.feature_flag.result.reason: [split, null]
+      attributes.feature_flag.evaluation.reason: [split, null]
+      attributes.error.type: null
     experiment_id: attributes.feature_flag.key
     variant: [attributes.feature_flag.result.variant, attributes.feature_flag.variant]
     unit_id: attributes.feature_flag.context.id

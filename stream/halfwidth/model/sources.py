@@ -13,9 +13,22 @@ from halfwidth.model.fields import Name, Section
 
 Preset = Literal["halfwidth", "segment", "growthbook", "eppo", "statsig", "unleash", "posthog", "opentelemetry"]
 
+_KINDS = ("assignments", "outcomes")
+
 
 def _listed(value: object) -> object:
     return value if isinstance(value, list) else [value]
+
+
+def _overlaid(preset: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    """A user's key replaces the preset's, except that filters add up, path by path."""
+    merged = dict(preset)
+    for key, value in own.items():
+        if isinstance(value, dict) and key in preset and key in (*_KINDS, "where", "unless"):
+            merged[key] = _overlaid(preset[key], value) if key in _KINDS else preset[key] | value
+        elif value is not None or key not in preset:
+            merged[key] = value
+    return merged
 
 
 class Constant(Section):
@@ -64,15 +77,8 @@ class Source(Section):
     def _on_top_of_the_preset(cls, data: Any) -> Any:
         if not isinstance(data, dict):
             return data
-        merged = dict(presets().get(str(data.get("preset")), {}))
-        for key, value in data.items():
-            if key in ("assignments", "outcomes") and value in (False, "false"):
-                merged.pop(key, None)
-            elif isinstance(value, dict) and isinstance(merged.get(key), dict):
-                merged[key] = merged[key] | value
-            elif value is not None:
-                merged[key] = value
-        return merged
+        merged = _overlaid(presets().get(str(data.get("preset")), {}), data)
+        return {key: value for key, value in merged.items() if key not in _KINDS or value not in (False, "false")}
 
     @model_validator(mode="after")
     def _reads_something(self) -> Self:

@@ -3,10 +3,11 @@
 import base64
 import binascii
 from collections.abc import Iterator, Sequence
+from hashlib import sha256
 from typing import Any
 
 from halfwidth.model.errors import InputError
-from halfwidth.stages.ingest.json_text import decode_object
+from halfwidth.stages.ingest.json_text import decode_object, events_in
 from halfwidth.stages.stage import Record
 
 Fields = dict[str, Any]
@@ -19,16 +20,23 @@ def cloud_headers(record: Record) -> Fields:
     return {name[3:]: value.decode(errors="replace") for name, value in record.headers if name[:3] == "ce_" and value}
 
 
-def unwrap(fields: Fields, cloud: Fields, batches: Sequence[str]) -> list[Any]:
-    """The events inside. Those of a CloudEvent get its attributes under `cloudevent`."""
-    data: Any = fields
+def unwrap(fields: Fields, headers: Fields) -> tuple[list[Any], Fields]:
+    """A CloudEvent's data as a list, and its attributes. Anything else comes back as it is, with no attributes."""
     if "specversion" in fields and "source" in fields:
-        cloud, data = fields, _data_of(fields)
-    if isinstance(data, dict):
-        data = next((data[key] for key in batches if isinstance(data.get(key), list)), [data])
-    if not isinstance(data, list):
-        raise InputError("the CloudEvent's data is not a JSON object")
-    return [event | {"cloudevent": cloud} if cloud and isinstance(event, dict) else event for event in data]
+        return _data_of(fields), {name: value for name, value in fields.items() if name not in ("data", "data_base64")}
+    return [fields], headers
+
+
+def unbatch(item: Any, batches: Sequence[str]) -> list[Any]:
+    lists = (item[key] for key in batches if isinstance(item, dict) and isinstance(item.get(key), list))
+    return next(lists, [item])
+
+
+def identity_of(cloud: Fields) -> str | None:
+    """A CloudEvent's `source` and `id`, of a fixed length."""
+    if cloud.get("id") in (None, ""):
+        return None
+    return sha256(ascii((cloud.get("source"), str(cloud["id"]))).encode()).hexdigest()[:32]
 
 
 def flatten_opentelemetry(fields: Fields) -> Iterator[Fields]:
@@ -45,8 +53,8 @@ def flatten_opentelemetry(fields: Fields) -> Iterator[Fields]:
         ]
     for record in records:
         attributes = _attributes(record.get("attributes", record))
-        names = record.get("eventName"), record.get("event_name"), record.get("name"), attributes.get("event.name")
-        stamps = (str(record.get(key, "")) for key in ("timeUnixNano", "time_unix_nano", "observedTimeUnixNano"))
+        names = record.get("eventName"), record.get("name"), attributes.get("event.name")
+        stamps = (str(record.get(key, "")) for key in ("timeUnixNano", "observedTimeUnixNano"))
         micros = next((stamp[:-3] for stamp in stamps if stamp.isdecimal() and stamp[:-3]), record.get("timestamp"))
         yield record | {"name": next(filter(None, names), None), "timestamp": micros, "attributes": attributes}
 
@@ -58,10 +66,12 @@ def _attributes(attributes: Any) -> Fields:
     return {str(each.get("key")): next(iter(each["value"].values()), None) for each in typed}
 
 
-def _data_of(envelope: Fields) -> Any:
+def _data_of(envelope: Fields) -> list[Any]:
     if not isinstance(encoded := envelope.get("data_base64"), str):
-        return envelope.get("data") or {}
+        data = envelope.get("data")
+        return data if isinstance(data, list) else [{} if data is None else data]
     try:
-        return decode_object(base64.b64decode(encoded.encode(errors="replace"), validate=True))
+        decoded = base64.b64decode(encoded.encode(errors="replace"), validate=True)
     except binascii.Error:
         raise InputError("the CloudEvent's data_base64 is not Base64") from None
+    return [decode_object(text) for _, text in events_in(decoded)]
