@@ -72,5 +72,6 @@ BACKLOGS = {
     "plain": Backlog(),
     "windowed": Backlog(aggregate="sum", keys={"window": "1h", "grace": "1s"}),
     "experiments": Backlog(experiments=1000),
+    "wide": Backlog(variants=4, metrics=5),
     "strangers": Backlog(strangers=9),
 }

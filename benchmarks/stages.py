@@ -15,10 +15,10 @@ REPORT = 10_000  # units
 
 def monitor_rate(**keys: object) -> float:
     """Units a second through one experiment's monitor task, in rounds of ten reports."""
-    monitor, random = Monitor(MemoryStore(), 1, "benchmark"), np.random.default_rng(1)
+    monitor, random = Monitor(MemoryStore(), 1, "benchmark", True), np.random.default_rng(1)
     request = Request("e", "apply", json.dumps(definition({"half_width": 1e-4}, **keys)).encode())
     monitor.step([MemoryRecord(pack(request))], 0)
-    variants = random.integers(2, size=REPORT, dtype=np.uint8)
+    variants = random.permutation(np.arange(REPORT) % 2).astype(np.uint8)
     report = Report("e", bytes(variants) + bytes(variants + COUNTED), random.normal(size=REPORT).tobytes(), Tally())
     records = [MemoryRecord(pack(Reports(0, 0, 0, [report])))] * 10
     started = time.perf_counter()

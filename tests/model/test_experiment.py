@@ -7,7 +7,7 @@ from halfwidth.model.documents import load_experiment, load_experiments
 from halfwidth.model.errors import InputError
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.times import SECOND
-from tests.support.events import definition, windowed
+from tests.support.events import definition, windowed, with_metric
 
 YAML = """
 id: café
@@ -38,6 +38,15 @@ labels: {team: 010}
         (definition({"rule": "group_sequential"}), "max_units: is required"),
         (definition({"looks": 3}), "looks has no meaning under fixed_width"),
         (definition({"as_published": True, "min_units": 5}), "min_units has no meaning under as_published"),
+        (with_metric(covariate="x", denominator="d"), "metrics[0]: covariate and denominator can't be combined"),
+        (with_metric(denominator="m"), "the metric itself"),
+        (with_metric(margin=1), "margin is for a metric with role guardrail"),
+        (with_metric(effect=1), "metrics[0].effect: has no meaning under fixed_width"),
+        (with_metric(role="secondary"), "at least one must be primary"),
+        (with_metric(relative=True, design={"as_published": True}), "as_published has no formula"),
+        (with_metric(cap=1, aggregate="any"), "cap has no meaning with aggregate any"),
+        (definition(metrics=[{"name": "m"}] * 2), "metrics[1].name: 'm' stands twice"),
+        (definition(variants=dict.fromkeys(range(33), 1)), "variants: "),
         (definition(id=None), "id: is required"),
         (definition(id="a\nb"), "id: 'a\\nb' holds a control character"),
         (definition(variants={"a": 1}), "variants: "),

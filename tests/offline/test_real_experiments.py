@@ -2,6 +2,7 @@
 
 import json
 
+import pandas as pd
 import pytest
 
 from tests.support.commands import run_json
@@ -32,3 +33,20 @@ def test_replay_stops_at_the_reference_unit(shared, tmp_path, data, metric, half
     else:
         assert (result["reason"], result["n"]) == ("precision_reached", n)
         assert result["comparisons"][0]["estimate"] == pytest.approx(estimate, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("name", "column", "variants", "metric", "fires"),
+    [
+        ("adsmart.csv", "experiment", ["control", "exposed"], "yes", True),
+        ("cookie_cats.csv", "version", ["gate_30", "gate_40"], "retention_7", False),
+        ("hillstrom.csv", "segment", ["No E-Mail", "Mens E-Mail", "Womens E-Mail"], "visit", False),
+    ],
+)
+def test_the_sample_ratio_check_on_real_experiments(shared, tmp_path, name, column, variants, metric, fires):
+    frame = pd.read_csv(shared / "data" / name)
+    frame = frame.sort_values(["date", "hour"], kind="stable") if fires else frame
+    defined = definition(variants=dict.fromkeys(variants, 1), metrics=[{"name": metric}], on_mismatch="stop")
+    (file := tmp_path / "e.json").write_text(json.dumps(defined))
+    result = run_json("replay", file, "-", "--variant-column", column, stdin=frame.to_csv())
+    assert (result.get("reason"), result["n"]) == (("sample_ratio_mismatch", 126) if fires else (None, len(frame)))

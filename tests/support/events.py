@@ -24,6 +24,10 @@ def windowed(aggregate, **keys):
     return definition(**{"window": "100s", "grace": "5s", "metrics": [{"name": "m", "aggregate": aggregate}]} | keys)
 
 
+def with_metric(design=None, **keys):
+    return definition(design, metrics=[{"name": "m", **keys}])
+
+
 def assignment(unit, variant="a", at=0, **fields):
     return {"experiment_id": "e", "unit_id": unit, "variant": variant, "timestamp": T0 + at} | fields
 

@@ -98,6 +98,13 @@ def _baseline(
         raise InputError("give one of --rate, --sd and --pilot")
     if pilot:
         return planning.of_table(experiment, views.pilot(experiment, pilot, columns))
+    if any(
+        each.covariate or each.denominator or each.cap is not None or (each.relative and sd)
+        for each in experiment.primaries
+    ):
+        raise InputError(
+            "planning with a covariate, a denominator or a cap needs --pilot, and a relative lift that or --rate"
+        )
     return [planning.of_rate(rate) if rate else planning.of_sd(sd or 1)] * len(experiment.metrics)
 
 

@@ -18,8 +18,9 @@ from rich.table import Table
 from rich.text import Text
 
 from halfwidth.model.experiment import Experiment
-from halfwidth.model.results import Comparison, Status
+from halfwidth.model.results import Comparison, Precision, Status
 from halfwidth.offline.pilot import read_pilot
+from halfwidth.stages.monitor.summary import amount
 from halfwidth.stats.arrays import Floats
 
 # Into a pipe, nothing is wrapped, so that a line can be searched for.
@@ -85,7 +86,7 @@ def of_status(status: Status) -> RenderableType:
     parts: list[RenderableType] = [table(["variant", "planned", "enrolled", "counted"], variants)]
     if status.stop is None:
         rows = (
-            [each.metric, each.variant, figure(each.half_width), figure(each.target_half_width), each.guard or "-"]
+            [_metric(each), each.variant, figure(each.half_width), figure(each.target_half_width), each.guard or "-"]
             for each in status.precision
         )
         parts.append(table(["metric", "variant", "half-width", "target", "guard"], rows, names=2))
@@ -126,13 +127,27 @@ def _time_left(status: Status) -> str:
     return "-" if seconds is None else "years" if seconds > 1e8 else str(timedelta(seconds=round(seconds)))
 
 
+def _metric(each: Precision | Comparison) -> str:
+    return each.metric if each.role == "primary" else f"{each.metric} ({each.role})"
+
+
 def _comparison(each: Comparison) -> list[str]:
-    interval = "-" if each.ci_low is None else f"{figure(each.ci_low, '+.3g')} to {figure(each.ci_high, '+.3g')}"
-    means = figure(each.control_mean), figure(each.variant_mean)
-    return [each.metric, each.variant, *means, figure(each.estimate, "+.4g"), interval, figure(each.p_value, ".2g")]
+    estimate, low, high = (
+        "-" if x is None else amount(x, each.relative) for x in (each.estimate, each.ci_low, each.ci_high)
+    )
+    interval, means = "-" if low == "-" else f"{low} to {high}", (figure(each.control_mean), figure(each.variant_mean))
+    return [_metric(each), each.variant, *means, estimate, interval, figure(each.p_value, ".2g")]
 
 
 def _notes(status: Status) -> Iterator[Text]:
+    for precision in status.precision:
+        if precision.variance_removed is not None:
+            name = f"{precision.metric}, {precision.variant}"
+            yield plain(f"{name}: its covariate removes {precision.variance_removed:.1%} of the variance")
+    for result in status.comparisons:
+        if result.capped_share is not None:
+            yield plain(f"{result.metric}, {result.variant}: {result.capped_share:.2%} of the units are capped")
+    yield from (plain(text, "green") for text in status.advice.values())
     tallies = msgspec.structs.asdict(status.tallies)
     for name, tally in tallies.items():
         if tally:

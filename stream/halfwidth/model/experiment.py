@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from functools import cached_property
 from math import isclose
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
@@ -11,12 +11,13 @@ from halfwidth.model import times
 from halfwidth.model.errors import InputError, shown
 from halfwidth.model.events import MAX_VALUE
 from halfwidth.model.fields import Count, Duration, Name, Number, Positive, PositiveCount, Section, Time
+from halfwidth.model.metric import Measure, Metric
 from halfwidth.stats.spending import MAX_LOOKS, Spending
 
-MAX_VARIANTS = 2
-MAX_METRICS = 1
+MAX_VARIANTS = 32
+MAX_METRICS = 32
+MAX_COMPARISONS = 100  # so that a status fits one Kafka record
 
-Aggregate = Literal["first", "any", "count", "sum", "mean", "max"]
 Sides = Annotated[Literal[1, 2], BeforeValidator(lambda sides: {"1": 1, "2": 2}.get(str(sides), sides))]
 
 _UNUSED_KEYS = {
@@ -26,23 +27,6 @@ _UNUSED_KEYS = {
     "group_sequential": ("half_width", "mode", "alpha_variance", "expected_units"),
 }
 _MAY_CHANGE = {"max_units", "max_forecast_units", "deadline", "labels"}
-
-
-class Measure(NamedTuple):
-    """How a unit's outcomes become one value."""
-
-    event: str
-    aggregate: Aggregate
-
-
-class Metric(Section):
-    name: Name
-    event: Name | None = None
-    aggregate: Aggregate | None = None
-
-    @property
-    def measure(self) -> Measure:
-        return Measure(self.event or self.name, self.aggregate or "first")
 
 
 class Design(Section):
@@ -61,6 +45,7 @@ class Design(Section):
     looks: Annotated[PositiveCount, Field(le=MAX_LOOKS)] | None = None
     spending: Spending = "power_2"
     as_published: bool = False
+    correction: Literal["bonferroni", "none"] = "bonferroni"
 
     @property
     def reads_the_estimate(self) -> bool:
@@ -100,6 +85,7 @@ class Experiment(Section):
     deadline: Time | None = None
     max_units: PositiveCount | None = None
     max_forecast_units: PositiveCount | None = None
+    on_mismatch: Literal["alert", "stop"] = "alert"
     blind: bool = True
     labels: Annotated[dict[Name, Name], Field(max_length=32)] = Field(default_factory=dict)
 
@@ -130,14 +116,27 @@ class Experiment(Section):
         return [self.variants[name] / total for name in self.variant_names]
 
     @cached_property
-    def measures(self) -> list[Measure]:
-        """What a unit's row of values holds."""
-        return [metric.measure for metric in self.metrics]
+    def measured(self) -> dict[str, Measure]:
+        """By name: the metrics, then each denominator that is no metric itself, aggregated as its numerator is."""
+        named = {metric.name: metric.measure for metric in self.metrics}
+        for metric in self.metrics:
+            if metric.denominator:
+                named.setdefault(metric.denominator, Measure(metric.denominator, metric.measure.aggregate))
+        return named
 
-    @property
+    @cached_property
+    def measures(self) -> list[Measure]:
+        """A unit's row of values holds these, and then its covariates."""
+        return list(self.measured.values())
+
+    @cached_property
+    def covariates(self) -> list[str]:
+        return list(dict.fromkeys(metric.covariate for metric in self.metrics if metric.covariate))
+
+    @cached_property
     def column_names(self) -> list[str]:
-        """The same row, by the names that it has in a table."""
-        return [metric.name for metric in self.metrics]
+        """That row, by the names that it has in a table."""
+        return [*self.measured, *(f"covariates.{name}" if name in self.measured else name for name in self.covariates)]
 
     @cached_property
     def events(self) -> dict[str, list[int]]:
@@ -149,11 +148,14 @@ class Experiment(Section):
 
     @property
     def primaries(self) -> list[Metric]:
-        return self.metrics
+        return [metric for metric in self.metrics if metric.role == "primary"]
 
     def targets(self, metric: Metric) -> tuple[float | None, float | None]:
         """A metric's half-width and effect."""
-        return self.design.half_width, self.design.effect
+        return (
+            metric.half_width or self.design.half_width,
+            self.design.effect if metric.effect is None else metric.effect,
+        )
 
     @property
     def grace_period(self) -> int:
@@ -186,6 +188,30 @@ class Experiment(Section):
             raise InputError(f"variants: the shares add up to {total:g}; give fractions of 1, or weights")
         if not self.shares[0] or not any(self.shares[1:]):
             raise InputError("variants: the control and at least one treatment need a share above 0")
+        return self
+
+    @model_validator(mode="after")
+    def _check_metrics(self) -> Self:
+        names, design = [metric.name for metric in self.metrics], self.design
+        if not self.primaries:
+            raise InputError("metrics: at least one must be primary, or nothing would stop the experiment")
+        if len(names) * (len(self.variants) - 1) > MAX_COMPARISONS:
+            raise InputError(f"metrics: with these variants they make more than {MAX_COMPARISONS} comparisons")
+        for index, metric in enumerate(self.metrics):
+            where = f"metrics[{index}]"
+            if metric.name in names[:index]:
+                raise InputError(f"{where}.name: {shown(metric.name)} stands twice")
+            if design.as_published and (metric.covariate or metric.denominator or metric.relative):
+                raise InputError(
+                    f"{where}: as_published has no formula for a covariate, a denominator or a relative lift"
+                )
+            for key in ("half_width", "effect"):
+                if metric.role == "primary" and getattr(metric, key) is not None and key in _UNUSED_KEYS[design.rule]:
+                    raise InputError(f"{where}.{key}: has no meaning under {design.rule}")
+            if metric.denominator and metric.denominator not in names and metric.aggregate in ("any", "max"):
+                raise InputError(
+                    f"{where}.denominator: list {shown(metric.denominator)} as a metric, to say how it is aggregated"
+                )
         return self
 
     @model_validator(mode="after")

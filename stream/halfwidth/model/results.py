@@ -5,10 +5,13 @@ from typing import Any, Literal
 
 from msgspec import Struct
 
+from halfwidth.stats.design import Role
 from halfwidth.stats.guards import Guard
 from halfwidth.stats.rule import Reason
 
 AlertKind = Literal[
+    "sample_ratio_mismatch",
+    "missing_outcomes",
     "multiple_variants",
     "late_outcomes",
     "units_waiting",
@@ -16,6 +19,8 @@ AlertKind = Literal[
     "assignments_expired",
     "definition_refused",
     "input_lost",
+    "enough_enrolled",
+    "more_units_needed",
 ]
 
 
@@ -47,8 +52,10 @@ class Precision(Struct):
 
     metric: str
     variant: str
+    role: Role
     half_width: float | None
     target_half_width: float | None
+    variance_removed: float | None  # by the covariate
     guard: Guard | None
 
 
@@ -57,6 +64,8 @@ class Comparison(Struct):
 
     metric: str
     variant: str
+    role: Role
+    relative: bool  # whether the estimate is a share of the control's mean
     control_n: int
     variant_n: int
     control_mean: float | None
@@ -69,6 +78,8 @@ class Comparison(Struct):
     p_value: float | None
     reject: bool | None
     estimate_biased: bool
+    variance_removed: float | None
+    capped_share: float | None
 
 
 class Forecast(Struct):
@@ -115,6 +126,7 @@ class Status(Message, kw_only=True):
     comparisons: list[Comparison]
     tallies: Tallies
     warnings: dict[AlertKind, str]
+    advice: dict[AlertKind, str]
     summary: str
     definition: dict[str, Any]
     stop: Stop | None

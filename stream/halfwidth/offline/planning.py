@@ -48,9 +48,9 @@ def of_rate(rate: float) -> Sample:
     return _resized(Sample(Moments(rate, 0, (1, 0, *central))), 1e12, not_zero=rate, not_one=1 - rate)
 
 
-def of_sd(sd: float, mean: float = 0) -> Sample:
+def of_sd(sd: float) -> Sample:
     """With a normal distribution's tails."""
-    return _resized(Sample(Moments(mean, 0, (1, 0, sd**2, 0, 3 * sd**4))), 1e12, not_zero=1, not_one=1)
+    return _resized(Sample(Moments(0, 0, (1, 0, sd**2, 0, 3 * sd**4))), 1e12, not_zero=1, not_one=1)
 
 
 def of_table(experiment: Experiment, table: Floats) -> list[Sample]:

@@ -74,9 +74,9 @@ class TableReplay:
         values = self._values.read(chunk if len(known) == len(variants) else chunk.only(known.tolist()))
         progress = self.tracker.progress
         if self.tracker.reason is None:
-            before = sum(progress.enrolled)
+            before = self.tracker.enrolled
             self._feed(variants[known], values)
-            end = known[sum(progress.enrolled) - before - 1] if self.tracker.reason else len(variants)
+            end = known[self.tracker.enrolled - before - 1] if self.tracker.reason else len(variants)
             skipped = np.flatnonzero(variants[:end] == _UNKNOWN).tolist()
             for name, count in Counter(names[cells[row]] for row in skipped).items():
                 progress.tally.add_unknown(name, count)

@@ -135,7 +135,13 @@ class Processor:
         if topic == topics["observations"]:
             origin = f"{self._cluster.id}/{topics.prefix}"
             table = self._table("monitor", number)
-            return TaskSpec("monitor", source, lambda store: Monitor(store, partitions, origin), table, _monitor_rest)
+            return TaskSpec(
+                "monitor",
+                source,
+                lambda store: Monitor(store, partitions, origin, self._in_order()),
+                table,
+                _monitor_rest,
+            )
         if topic == topics["experiments"]:
             return TaskSpec("ingest", source, lambda _: DefinitionIngest(topic, number, partitions))
         reader, registry = self._readers[topic], self._settings.registry
@@ -148,6 +154,11 @@ class Processor:
             abreast=self._abreast,
             prepare=prepare,
         )
+
+    def _in_order(self) -> bool:
+        """Adding a partition brings a rebalance, and so a new monitor that asks again."""
+        topics = [self._settings.topics["units"], *self._readers]
+        return all(self.app.consumer.topic_partitions(topic) == 1 for topic in topics)
 
     def _table(self, name: str, number: int) -> TableSpec:
         table, cluster = self._tables[name], self._cluster

@@ -41,6 +41,7 @@ _RESTORED = Counter("halfwidth_restored_records", "Changelog records read into s
 for _stage in STAGES:
     RESTARTS.labels(_stage)
 
+_ADVICE = ("enough_enrolled", "more_units_needed")
 _TASK = ["stage", "topic", "partition"]
 _PAIR = ["experiment", "metric", "variant"]
 _GAUGES = {
@@ -59,6 +60,8 @@ _GAUGES = {
     "experiment_warning": (["experiment", "kind"], "1 while this warning stands."),
     "experiment_half_width": (_PAIR, "The half-width as the rule sees it."),
     "experiment_target_half_width": (_PAIR, "The half-width at which the rule stops."),
+    "experiment_variance_removed_ratio": (_PAIR, "The share of the variance that the covariate removes."),
+    "experiment_advice": (["experiment", "kind"], "1 while exposure may end, or must go on after all."),
     "experiment_estimate": (_PAIR, "Absent while the experiment is blind."),
     "experiment_ci_low": (_PAIR, "The interval's low end. Absent while the experiment is blind."),
     "experiment_ci_high": (_PAIR, "The interval's high end. Absent while the experiment is blind."),
@@ -117,7 +120,7 @@ def _of_progress(status: Status) -> Iterator[Reading]:
     for guard in get_args(Guard):
         yield Reading("guard", [guard], guard == status.guard)
     for kind in get_args(AlertKind):
-        yield Reading("warning", [kind], kind in status.warnings)
+        yield Reading("advice" if kind in _ADVICE else "warning", [kind], kind in status.warnings | status.advice)
 
 
 def _of_parts(status: Status) -> Iterator[Reading]:
@@ -127,6 +130,7 @@ def _of_parts(status: Status) -> Iterator[Reading]:
     for precision in status.precision:
         for gauge in ("half_width", "target_half_width"):
             yield Reading(gauge, [precision.metric, precision.variant], getattr(precision, gauge))
+        yield Reading("variance_removed_ratio", [precision.metric, precision.variant], precision.variance_removed)
     for comparison in status.comparisons:
         for gauge in ("estimate", "ci_low", "ci_high"):
             yield Reading(gauge, [comparison.metric, comparison.variant], getattr(comparison, gauge))

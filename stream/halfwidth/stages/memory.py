@@ -70,7 +70,9 @@ class Pipeline:
             self._stages["units", each] = Join(
                 self.stores["units", each], each, self._partitions, self._hold, self._gap
             )
-            self._stages["observations", each] = Monitor(self.stores["observations", each], self._partitions, "local")
+            self._stages["observations", each] = Monitor(
+                self.stores["observations", each], self._partitions, "local", self._partitions == 1
+            )
 
     def send(self, topic: str, values: Iterable[bytes | None]) -> None:
         """Write records to `experiments`, `assignments` or `outcomes`."""

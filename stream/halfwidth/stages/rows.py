@@ -90,7 +90,7 @@ class Report(Packed, tag="report.1"):
 
     experiment: str
     steps: bytes  # a variant's index for each enrolment, and that plus COUNTED for each counted unit
-    values: bytes  # little-endian float64, a row of `Experiment.measures` a counted unit; NaN is no value
+    values: bytes  # little-endian float64, a row of `Experiment.column_names` a counted unit; NaN is no value
     tally: Tally
     paused: bool = False  # the answer to a pause order
     past_deadline: int | None = None  # this partition has reported all that it owes up to this deadline

@@ -51,10 +51,10 @@ def add_units(design: Design, state: State, variants: Indexes, values: Floats) -
 
 def _out_of_reach(design: Design, state: State, variants: Indexes) -> bool:
     """True where none of these units can meet the rule, which spares the traces for most of an experiment."""
-    if design.max_forecast_units or None in state.n_stars:
+    if design.max_forecast_units or any(state.n_stars[i] is None or p.role == "guardrail" for i, p in design.deciding):
         return False
-    for pair in design.pairs:
-        if isinstance(pair.rule, PrecisionRule):
+    for _, pair in design.deciding:
+        if isinstance(pair.rule, PrecisionRule) and design.estimands[pair.metric].is_plain:
             floor = 0.0  # under V throughout, since a sum of squared deviations never shrinks
             for variant in (0, pair.variant):
                 moments = state.samples[pair.metric][variant].moments
@@ -68,7 +68,7 @@ def _out_of_reach(design: Design, state: State, variants: Indexes) -> bool:
 
 class _Batch:
     def __init__(self, design: Design, state: State, variants: Indexes, values: Floats) -> None:
-        self.design, self.state, self.variants = design, state, variants
+        self.design, self.state, self.variants, self.values = design, state, variants, values
         self.columns = [estimand.read(values) for estimand in design.estimands]
         present = [~np.isnan(y) for y, _ in self.columns]
         members = [variants == variant for variant in range(len(design.shares))]
@@ -87,29 +87,41 @@ class _Batch:
         return last + 1
 
     def _rule_stops(self) -> list[tuple[Reason, Flags]]:
-        met, too_far = [], []
-        for index, pair in enumerate(self.design.pairs):
+        """A precision rule needs every primary pair at the same unit. Any one pair is enough for the others."""
+        ways: dict[Reason, list[Flags]] = {"guardrail": []}
+        for index, pair in self.design.deciding:
             contrast, rule = self._contrast(pair), pair.rule
             passed = self.design.guards.passed(contrast)
-            n_star = self._n_star(index, contrast, passed)
-            met.append(passed & rule.met(contrast, n_star, self._final))
+            since, n_star = self._n_star(index, contrast, passed)
+            passed[:since] = False
+            assert rule.reason is not None
+            ways.setdefault(rule.reason, []).append(passed & rule.met(contrast, n_star, self._final))
             if (limit := self.design.max_forecast_units) and isinstance(rule, PrecisionRule):
-                too_far.append(passed & rule.needs_more_than(limit * contrast.n / self._n, contrast, n_star))
-        stops: list[tuple[Reason, Flags]] = [(self.design.pairs[0].rule.reason, np.logical_and.reduce(met))]
-        if too_far:
-            stops.append(("forecast_exceeded", np.logical_or.reduce(too_far)))
-        return stops
+                too_far = rule.needs_more_than(limit * contrast.n / self._n, contrast, n_star)
+                ways.setdefault("forecast_exceeded", []).append(passed & too_far)
+        needs_all = ("precision_reached", "power_reached")
+        return [
+            (reason, (np.all if reason in needs_all else np.any)(flags, axis=0))
+            for reason, flags in ways.items()
+            if flags
+        ]
 
-    def _n_star(self, index: int, contrast: Contrast, passed: Flags) -> float:
-        """A pair's n* is fixed once, at the first unit that passes the guards. Until then it is NaN."""
+    def _n_star(self, index: int, contrast: Contrast, passed: Flags) -> tuple[int, float]:
+        """A pair's n*, and the row from which it holds. It is fixed at the first unit that passes the guards."""
+        pairs, share = self.design.pairs, self.design.pair_share
         if (known := self.state.n_stars[index]) is not None:
-            return known
-        if (row := first(passed)) is None:
-            return np.nan
-        target = self.design.pairs[index].rule.target or np.inf
-        n_star = float(max(contrast.n[row], contrast.unit_variance[row] / target))
-        self.tuned[index] = row, n_star
-        return n_star
+            return 0, known
+        if pairs[index].role == "guardrail":  # it takes the experiment's: that of the first primary pair to have one
+            found = [
+                (row, n / share(pairs[i].variant)) for i, (row, n) in self.tuned.items() if pairs[i].role == "primary"
+            ]
+            if found:
+                row, units = min(found, key=lambda each: (each[0], -each[1]))
+                self.tuned[index] = row, units * share(pairs[index].variant)
+        elif (start := first(passed)) is not None:
+            needed = contrast.unit_variance[start] / (pairs[index].rule.target or np.inf)
+            self.tuned[index] = start, float(max(contrast.n[start], needed))
+        return self.tuned.get(index, (len(passed), np.nan))
 
     @cached_property
     def _n(self) -> Floats:
@@ -129,10 +141,14 @@ class _Batch:
 
     def _keep(self, rows: int) -> None:
         state = self.state
-        for samples, owners, (y, x) in zip(state.samples, self.own, self.columns, strict=True):
-            for variant, own in enumerate(owners):
+        for metric, (estimand, (y, x)) in enumerate(zip(self.design.estimands, self.columns, strict=True)):
+            samples = state.samples[metric]
+            for variant, own in enumerate(self.own[metric]):
                 mine = own[:rows].nonzero()[0]
-                samples[variant] = samples[variant].added(y[mine], None if x is None else x[mine])
+                capped = (
+                    0 if estimand.cap is None else np.count_nonzero(self.values[mine, estimand.column] > estimand.cap)
+                )
+                samples[variant] = samples[variant].added(y[mine], None if x is None else x[mine], int(capped))
         counts = np.bincount(self.variants[:rows][self.counted[:rows]], minlength=len(state.counts))
         state.counts = [old + int(new) for old, new in zip(state.counts, counts, strict=True)]
         for index, (row, n_star) in self.tuned.items():

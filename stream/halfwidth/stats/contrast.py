@@ -7,17 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from halfwidth.stats.arrays import Floats
+from halfwidth.stats.arrays import Flags, Floats
 from halfwidth.stats.sample import Trace
 
 
 class Contrast:
     """A difference in means, after every row of a batch."""
-
-    @property
-    def surplus(self) -> Floats | float:
-        """What the always-valid rules add to n V."""
-        return 0.0
 
     def __init__(self, control: Trace, treatment: Trace) -> None:
         self.control, self.treatment = control, treatment
@@ -25,12 +20,26 @@ class Contrast:
 
     @cached_property
     def means(self) -> tuple[Floats, Floats]:
-        return self.control.centre_y + self.control.offset_y, self.treatment.centre_y + self.treatment.offset_y
+        return self.control.mean_y, self.treatment.mean_y
+
+    @cached_property
+    def difference(self) -> Floats:
+        """In the means of y. The centres go first, so that means near 1e9 lose no digits."""
+        control, treatment = self.control, self.treatment
+        return (treatment.centre_y - control.centre_y) + (treatment.offset_y - control.offset_y)
 
     @cached_property
     def estimate(self) -> Floats:
-        control, treatment = self.control, self.treatment
-        return (treatment.centre_y - control.centre_y) + (treatment.offset_y - control.offset_y)
+        return self.difference
+
+    @cached_property
+    def well_defined(self) -> Flags:
+        return np.ones(len(self.n0), np.bool_)
+
+    @property
+    def surplus(self) -> Floats | float:
+        """What the always-valid rules add to n V."""
+        return 0.0
 
     @cached_property
     def v(self) -> tuple[Floats, Floats]:

@@ -1,34 +1,49 @@
 """An experiment as the statistics see it: columns of numbers, variants by index, and rules."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
+
+import numpy as np
 
 from halfwidth.stats.arrays import Floats
 from halfwidth.stats.contrast import Contrast, PublishedContrast
 from halfwidth.stats.guards import Guards
+from halfwidth.stats.linearized import LinearizedContrast, Partner
 from halfwidth.stats.rule import Rule
 from halfwidth.stats.sample import Trace
 
-Role = Literal["primary"]
+Role = Literal["primary", "secondary", "guardrail"]
 
 
 @dataclass(frozen=True)
 class Estimand:
-    """What one metric compares, and in which column of a unit's values it is found."""
+    """What one metric compares, and in which columns of a unit's values its y and x are found."""
 
     column: int
     as_published: bool = False
-    partner: int | None = None
+    partner: int | None = None  # the column of x: a covariate, or a denominator
     is_ratio: bool = False
     relative: bool = False
     cap: float | None = None
 
+    @property
+    def is_plain(self) -> bool:
+        return self.partner is None and not self.relative
+
     def read(self, values: Floats) -> tuple[Floats, Floats | None]:
         """Each unit's y, which is NaN where the unit is left out, and its x."""
-        return values[:, self.column], None
+        y = values[:, self.column] if self.cap is None else np.minimum(values[:, self.column], self.cap)
+        if self.partner is None:
+            return y, None
+        absent = np.isnan(x := values[:, self.partner])
+        return np.where(absent, np.nan, y) if self.is_ratio else y, np.where(absent, 0.0, x)
 
     def contrast(self, control: Trace, treatment: Trace) -> Contrast:
-        return (PublishedContrast if self.as_published else Contrast)(control, treatment)
+        if self.is_plain:
+            return (PublishedContrast if self.as_published else Contrast)(control, treatment)
+        partner: Partner | None = None if self.partner is None else "denominator" if self.is_ratio else "covariate"
+        return LinearizedContrast(control, treatment, partner, self.relative)
 
 
 @dataclass(frozen=True)
@@ -50,6 +65,16 @@ class Design:
     guards: Guards
     max_units: int | None = None
     max_forecast_units: int | None = None
+
+    @cached_property
+    def deciding(self) -> list[tuple[int, Pair]]:
+        """The pairs that can stop the experiment, with their indexes: the primary ones, then the guardrails."""
+        return [
+            (index, pair)
+            for role in ("primary", "guardrail")
+            for index, pair in enumerate(self.pairs)
+            if pair.role == role
+        ]
 
     def pair_share(self, variant: int) -> float:
         """The planned share of all units that a comparison with this treatment reads."""

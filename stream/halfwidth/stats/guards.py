@@ -8,7 +8,7 @@ import numpy as np
 from halfwidth.stats.arrays import Flags
 from halfwidth.stats.contrast import Contrast
 
-Guard = Literal["min_units", "min_events", "zero_variance"]
+Guard = Literal["min_units", "min_events", "mean_near_zero", "zero_variance"]
 
 
 @dataclass(frozen=True)
@@ -30,5 +30,6 @@ class Guards:
         return {
             "min_units": contrast.smaller_n >= max(self.min_units, 2),
             "min_events": events * contrast.smaller_n >= self.min_events * contrast.n,
+            "mean_near_zero": contrast.well_defined,
             "zero_variance": (contrast.variance > 0) | (not self.needs_variance),
         }

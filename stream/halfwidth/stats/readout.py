@@ -1,6 +1,6 @@
 """Where each comparison stands now, in plain numbers. An undefined number is None."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil, nan
 from typing import NamedTuple
 
@@ -35,6 +35,8 @@ class Readout:
     guard: Guard | None
     half_width: float | None  # as the rule sees it
     target_half_width: float | None
+    variance_removed: float | None  # by a covariate
+    capped_share: float | None
     forecast: Band | None
     largest_share: float  # of V, that one unit carries
     control_mean: float | None
@@ -51,17 +53,24 @@ def read_out(design: Design, state: State) -> list[Readout]:
 
 def forecast(readouts: list[Readout]) -> Band | None:
     """The slowest comparison sets the pace, so there is no forecast until each has one."""
-    bands = [readout.forecast for readout in readouts if readout.forecast]
-    return Band(*map(max, zip(*bands, strict=True))) if len(bands) == len(readouts) else None
+    primaries = [readout for readout in readouts if readout.pair.role == "primary"]
+    bands = [readout.forecast for readout in primaries if readout.forecast]
+    return Band(*map(max, zip(*bands, strict=True))) if len(bands) == len(primaries) else None
 
 
 def _read(design: Design, state: State, index: int) -> Readout:
     pair, n_star = design.pairs[index], state.n_stars[index] or nan
     samples = state.samples[pair.metric][0], state.samples[pair.metric][pair.variant]
-    contrast = design.estimands[pair.metric].contrast(*(Trace.at(sample, False) for sample in samples))
+    estimand = design.estimands[pair.metric]
+    traces = [Trace.at(sample, estimand.partner is not None) for sample in samples]
+    contrast = estimand.contrast(*traces)
+    removed = None
+    if estimand.partner is not None and not estimand.is_ratio:
+        removed = finite(1 - contrast.variance / replace(estimand, partner=None).contrast(*traces).variance)
+    counted = samples[0].moments.n + samples[1].moments.n
     guard = design.guards.holding(contrast)
     final = np.array([state.n >= (design.max_units or np.inf)])
-    reached = state.reason == pair.rule.reason and not guard
+    reached = state.reason is not None and state.reason == pair.rule.reason and not guard
     if isinstance(pair.rule, SequentialTest):  # which stops when any one comparison crosses
         reached = reached and bool(pair.rule.met(contrast, n_star, final)[0])
     return Readout(
@@ -70,7 +79,11 @@ def _read(design: Design, state: State, index: int) -> Readout:
         n1=samples[1].moments.n,
         guard=guard,
         half_width=finite(pair.rule.half_width(contrast, n_star)) or None,
-        target_half_width=pair.rule.target_half_width if isinstance(pair.rule, PrecisionRule) else None,
+        target_half_width=pair.rule.target_half_width,
+        variance_removed=removed,
+        capped_share=(samples[0].capped + samples[1].capped) / counted
+        if counted and estimand.cap is not None
+        else None,
         forecast=None if guard or state.reason else _forecast(pair, contrast, n_star, state.n),
         largest_share=_largest_share(samples),
         control_mean=finite(contrast.means[0]),

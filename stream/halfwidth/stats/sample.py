@@ -17,8 +17,9 @@ class Sample:
     not_one: int = 0
     low: float = inf
     high: float = -inf
+    capped: int = 0
 
-    def added(self, y: Floats, x: Floats | None = None) -> "Sample":
+    def added(self, y: Floats, x: Floats | None = None, capped: int = 0) -> "Sample":
         if not len(y):
             return self
         return Sample(
@@ -27,6 +28,7 @@ class Sample:
             self.not_one + int(np.count_nonzero(y != 1)),
             min(self.low, float(y.min())),
             max(self.high, float(y.max())),
+            self.capped + capped,
         )
 
 
@@ -66,6 +68,14 @@ class Trace:
     @cached_property
     def offset_x(self) -> Floats:
         return self._total(0, 1) / self.n
+
+    @property
+    def mean_y(self) -> Floats:
+        return self.centre_y + self.offset_y
+
+    @property
+    def mean_x(self) -> Floats:
+        return self.centre_x + self.offset_x
 
     @cached_property
     def not_zero(self) -> Floats:

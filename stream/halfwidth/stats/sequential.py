@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -10,12 +11,12 @@ from halfwidth.stats.arrays import Flags, Floats, finite
 from halfwidth.stats.boundaries import always_valid, always_valid_p_value
 from halfwidth.stats.contrast import Contrast
 from halfwidth.stats.inference import Inference
-from halfwidth.stats.rule import Rule
+from halfwidth.stats.rule import Reason, Rule
 
 
 @dataclass(frozen=True)
 class SequentialTest(Rule):
-    reason = "significant"
+    reason: ClassVar[Reason | None] = "significant"
 
     @abstractmethod
     def critical(self, n: Floats, n_star: float) -> Floats:
@@ -61,6 +62,13 @@ class AlwaysValidTest(SequentialTest):
             return None
         statistic = np.maximum(self.hypothesis.excess(contrast.estimate), 0) / np.sqrt(variance)
         return finite(always_valid_p_value(statistic, contrast.n, n_star, self.alpha, self.hypothesis.sides))
+
+
+@dataclass(frozen=True)
+class Guardrail(AlwaysValidTest):
+    """Its null is the margin, and it looks on the side of harm."""
+
+    reason = "guardrail"
 
 
 @dataclass(frozen=True)

@@ -59,7 +59,19 @@ class EventFiles:
         return events
 
     def _fields(self, kind: Kind) -> Sequence[str]:
-        return FIELDS[kind]
+        """An assignment's covariates are columns of their own, named as in a table."""
+        return (*FIELDS[kind], *(self._covariates if kind == "assignments" else ()))
+
+    @property
+    def _covariates(self) -> dict[str, str]:
+        """Each one's name, by its field."""
+        if not (experiment := self.experiment):
+            return {}
+        fields = experiment.column_names[len(experiment.measures) :]
+        return {
+            f"covariates.{name}" if name in FIELDS["assignments"] else own: name
+            for own, name in zip(fields, experiment.covariates, strict=True)
+        }
 
     def _named(self, kind: Kind) -> dict[str, str]:
         """The columns that the user has named, by field."""
@@ -72,7 +84,8 @@ class EventFiles:
             implied["experiment_id"] = experiment.assigned_as or experiment.id
         elif experiment and len(experiment.events) == 1:
             implied["metric"] = next(iter(experiment.events))
-        return partial(_build, assignment_from if kind == "assignments" else outcome_from, implied)
+        make = assignment_from if kind == "assignments" else outcome_from
+        return partial(_build, make, implied, self._covariates if kind == "assignments" else {})
 
     def _from_json(self, stream: Stream, kind: Kind, unusable: list[Unusable]) -> Iterator[Assignment | Outcome]:
         named, build = self._named(kind), self._builder(kind)
@@ -125,7 +138,7 @@ class EventFiles:
         if experiment and (experiment.window or experiment.starts_at or experiment.deadline):
             yield "timestamp"
         if kind == "assignments":
-            yield from ("variant",) if experiment else ("variant", "experiment_id")
+            yield from ("variant", *self._covariates) if experiment else ("variant", "experiment_id")
             return
         if not experiment or len(experiment.events) > 1:
             yield "metric"
@@ -152,8 +165,13 @@ def read_mapped(path: Path, source: Source, on_progress: OnProgress) -> Events:
 
 
 def _build(
-    make: Callable[[Mapping[str, Any]], Assignment | Outcome], implied: dict[str, str], fields: dict[str, Any]
+    make: Callable[[Mapping[str, Any]], Assignment | Outcome],
+    implied: dict[str, str],
+    covariates: dict[str, str],
+    fields: dict[str, Any],
 ) -> Assignment | Outcome:
+    if covariates and "covariates" not in fields:
+        fields["covariates"] = {name: fields.get(own) for own, name in covariates.items()}
     event = make(implied | fields)
     delay = sum(
         round(fields[name] * unit) for name, unit in _DELAYS.items() if isinstance(fields.get(name), int | float)

@@ -8,7 +8,8 @@ from math import fsum, nan
 from operator import itemgetter
 from typing import cast
 
-from halfwidth.model.experiment import Aggregate, Experiment
+from halfwidth.model.experiment import Experiment
+from halfwidth.model.metric import Aggregate
 from halfwidth.model.times import SECOND
 from halfwidth.stages.join.units import Enrolment, Kept, Unit, Units
 from halfwidth.stages.rows import COUNTED, MAX_PACKED_BYTES, Report, Tally
@@ -37,13 +38,16 @@ class Counting(ABC):
         self._units = units
         self._measures = experiment.measures
         self._events = experiment.events
+        self._covariates = experiment.covariates
         self._variants = experiment.variant_indexes
         self._starts_at = experiment.starts_at
         self._scopes = None, experiment.id, experiment.assigned_as
         self._steps = bytearray()
         self._values = array("d")
 
-    def assign(self, key: bytes, unit: Unit, variant_name: str, time: int, read_at: int) -> None:
+    def assign(
+        self, key: bytes, unit: Unit, variant_name: str, time: int, covariates: dict[str, float] | None, read_at: int
+    ) -> None:
         if self._starts_at is not None and time < self._starts_at:
             return
         variant = self._variants.get(variant_name)
@@ -55,11 +59,18 @@ class Counting(ABC):
             enrolment = unit.enrolments[self.id] = Enrolment(variant, time)
             self._steps.append(variant)
             self.enrolled.append(key)
+            if self._covariates:
+                enrolment.covariates = self._known(covariates)
             self._start(key, unit, enrolment, None, read_at)
             return
         if variant != enrolment.variant and not enrolment.in_two_variants:
             enrolment.in_two_variants = True
             self.tally.multiple_variants += 1
+        # Covariates must date from before the first exposure, so the earliest assignment's stand.
+        if enrolment.covariates and (
+            time < enrolment.start or (time == enrolment.start and not any(enrolment.covariates))
+        ):
+            enrolment.covariates = self._known(covariates)
         if time < enrolment.start and not enrolment.counted:
             previous, enrolment.start = enrolment.start, time
             self._start(key, unit, enrolment, previous, read_at)
@@ -75,7 +86,7 @@ class Counting(ABC):
     def reports(self) -> Iterator[Report]:
         """What happened, cut into parts that fit a record."""
         steps, values, tally = bytes(self._steps), self._values.tobytes(), self.tally
-        row_bytes = 8 * len(self._measures)
+        row_bytes = 8 * (len(self._measures) + len(self._covariates))
         size = MAX_PACKED_BYTES // (row_bytes + 1)
         while len(steps) > size:
             end = row_bytes * sum(step >= COUNTED for step in steps[:size])
@@ -88,6 +99,12 @@ class Counting(ABC):
         enrolment.counted = True
         self._steps.append(COUNTED + enrolment.variant)
         self._values.fromlist(values)
+        if enrolment.covariates:
+            self._values.fromlist(enrolment.covariates)
+            enrolment.covariates = None
+
+    def _known(self, covariates: dict[str, float] | None) -> list[float]:
+        return [covariates.get(name, 0.0) if covariates else 0.0 for name in self._covariates]
 
     def _outcomes(self, key: bytes, unit: Unit) -> list[Kept]:
         """The unit's kept outcomes that this experiment measures, each once."""

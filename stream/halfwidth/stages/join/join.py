@@ -134,14 +134,14 @@ class Join:
     def _assign(self, batch: Assignments, runs: dict[str, list[Run]], read_at: int) -> None:
         labels = set(batch.experiments)
         takers = {label: [self._counting(run).assign for run in runs[label]] for label in labels & runs.keys()}
-        keys, columns = batch.units, (batch.experiments, batch.variants, batch.times)
+        keys, columns = batch.units, (batch.experiments, batch.variants, batch.times, batch.covariates)
         if len(takers) < len(labels):
             wanted = [row for row, label in enumerate(batch.experiments) if label in takers]
             keys = [keys[row] for row in wanted]
             columns = tuple([column[row] for row in wanted] for column in columns)  # type: ignore[assignment]
-        for key, unit, label, variant, time in zip(keys, self._units.load(keys), *columns, strict=True):
+        for key, unit, label, variant, time, covariates in zip(keys, self._units.load(keys), *columns, strict=True):
             for assign in takers[label]:
-                assign(key, unit, variant, time, read_at)
+                assign(key, unit, variant, time, covariates, read_at)
 
     def _observe(self, batch: Outcomes) -> None:
         serial = self._held.keep_outcomes(self._round.writes, batch.units, batch.read_at)

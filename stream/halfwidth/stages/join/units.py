@@ -23,6 +23,7 @@ class Enrolment(msgspec.Struct, array_like=True, gc=False):
     in_two_variants: bool = False
     closes_at: int = 0  # with a window
     firsts: list[float | None] | None = None  # without one: the values that have come so far
+    covariates: list[float] | None = None  # until it is counted
 
 
 class Unit(Packed, tag=1):

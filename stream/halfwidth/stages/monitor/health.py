@@ -1,10 +1,13 @@
 """Signs that an experiment's data is not what its design assumes. None of them tells of the effect."""
 
 from collections.abc import Iterator
+from math import inf
 
 from halfwidth.model.results import AlertKind
+from halfwidth.stages.monitor.balance import Balance
 from halfwidth.stages.monitor.tracker import Tracker
 from halfwidth.stats.readout import Readout
+from halfwidth.stats.sample_ratio import mismatched
 
 TOLERATED = 0.01  # of units in two variants, and of outcomes that come late
 MANY_WAITING = 0.1  # of enrolled units
@@ -13,11 +16,57 @@ HEAVY_TAIL_FROM = 1000  # units; with fewer, one unit often leads and it means l
 
 
 def warnings(tracker: Tracker, readouts: list[Readout]) -> dict[AlertKind, str]:
-    return tracker.progress.standing | dict(_of_events(tracker)) | dict(_of_values(tracker, readouts))
+    return (
+        dict(_of_balance(tracker))
+        | tracker.progress.standing
+        | dict(_of_events(tracker))
+        | dict(_of_values(tracker, readouts))
+    )
+
+
+def deserves_an_alert(tracker: Tracker, kind: AlertKind) -> bool:
+    """A backlog can raise these three for a while, with nothing wrong."""
+    if kind == "sample_ratio_mismatch":
+        return tracker.progress.enrolled.fired
+    if kind == "missing_outcomes":
+        return tracker.progress.complete.fired
+    return kind != "units_waiting" or tracker.reason is not None
+
+
+def _of_balance(tracker: Tracker) -> Iterator[tuple[AlertKind, str]]:
+    progress = tracker.progress
+    if _stands(tracker, progress.enrolled):
+        yield (
+            "sample_ratio_mismatch",
+            f"Enrolment left the planned shares at unit {progress.enrolled.crossed_at:,} "
+            f"({_split(tracker, progress.enrolled)}); assignment or its logging may be broken, "
+            "and the estimates biased.",
+        )
+    elif progress.complete.counts != progress.enrolled.counts and _stands(tracker, progress.complete):
+        yield (
+            "missing_outcomes",
+            "The units that have a value for every metric are not in the planned shares "
+            f"({_split(tracker, progress.complete)}); leaving units out unevenly can bias the estimates.",
+        )
+
+
+def _stands(tracker: Tracker, balance: Balance) -> bool:
+    """A stop can't wait for a suspicion to be decided, so it mentions one that holds for its own units."""
+    suspected = balance.crossed_at is not None and tracker.reason is not None
+    return balance.fired or (suspected and mismatched(tracker.design.shares, balance.counts))
+
+
+def _split(tracker: Tracker, balance: Balance) -> str:
+    total, parts = (
+        sum(balance.counts),
+        zip(tracker.experiment.variant_names, balance.counts, tracker.design.shares, strict=True),
+    )
+    name, count, share = max(parts, key=lambda part: abs(part[1] / total - part[2]) / (part[2] ** 0.5 or inf))
+    return f"{name} has {count:,} of {total:,}, where {share:.1%} was planned"
 
 
 def _of_events(tracker: Tracker) -> Iterator[tuple[AlertKind, str]]:
-    tally, enrolled = tracker.progress.tally, sum(tracker.progress.enrolled)
+    tally, enrolled = tracker.progress.tally, tracker.enrolled
     if tally.multiple_variants > TOLERATED * tally.units:
         yield (
             "multiple_variants",
@@ -52,5 +101,5 @@ def _of_values(tracker: Tracker, readouts: list[Readout]) -> Iterator[tuple[Aler
         yield (
             "heavy_tail",
             f"One unit carries {worst.largest_share:.0%} of the variance of {metric}, "
-            "so its interval may cover less often than it should.",
+            "so its interval may cover less often than it should; a cap on the metric would tame it.",
         )

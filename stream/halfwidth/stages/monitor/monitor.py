@@ -11,6 +11,7 @@ from msgspec import field
 from halfwidth.model.experiment import Experiment, refusal
 from halfwidth.model.results import AlertKind, Status
 from halfwidth.model.times import SECOND
+from halfwidth.stages.monitor import health
 from halfwidth.stages.monitor.ledger import Entry, Ledger
 from halfwidth.stages.monitor.reporting import alert_of, status_of
 from halfwidth.stages.monitor.tracker import Tracker
@@ -20,16 +21,17 @@ from halfwidth.stages.stage import RESERVED, Output, Record, Round, Store, Write
 _STATE = RESERVED + b"monitor"
 _STATUS_EVERY = SECOND
 _STATUSES_AT_ONCE = 25  # so that a thousand experiments' statuses don't crowd out their units
-_ONLY_AT_THE_STOP: set[AlertKind] = {"units_waiting"}  # any backlog raises it for a while
 
 
 class _State(Packed, tag="monitor.1"):
     clocks: dict[int, int] = field(default_factory=dict)  # by join partition
+    read_at: int = 0  # the latest so far
 
 
 class Monitor:
-    def __init__(self, store: Store, partitions: int, origin: str) -> None:
-        self._partitions, self._origin = partitions, origin
+    def __init__(self, store: Store, partitions: int, origin: str, in_order: bool) -> None:
+        """`in_order` says that every topic has one partition, so that units come as they were written."""
+        self._partitions, self._origin, self._in_order = partitions, origin, in_order
         stored = store.get_many([_STATE])[0]
         self._state = msgspec.msgpack.decode(stored, type=_State) if stored else _State()
         self._ledger = Ledger(store)
@@ -65,6 +67,7 @@ class Monitor:
         return done
 
     def _gather(self, message: Reports, waiting: dict[str, list[Report]]) -> None:
+        self._state.read_at = max(self._state.read_at, message.read_at)
         for report in message.reports:
             waiting[report.experiment].append(report)
             if report.paused:
@@ -75,8 +78,18 @@ class Monitor:
                 if tracker := self._ledger.trackers.get(report.experiment):
                     tracker.pass_deadline(report.past_deadline, message.partition, self._partitions)
                     self._settle(tracker)
-        clocks = self._state.clocks
-        clocks[message.partition] = max(message.clock, clocks.get(message.partition, 0))
+        if message.clock > self._state.clocks.get(message.partition, 0):
+            self._state.clocks[message.partition] = message.clock
+            self._pass_time(waiting)
+
+    def _pass_time(self, waiting: dict[str, list[Report]]) -> None:
+        clock = min(self._state.clocks.get(partition, 0) for partition in range(self._partitions))
+        for name, tracker in list(self._ledger.trackers.items()):
+            if tracker.waits_for(clock):
+                self._feed(name, waiting.pop(name, []))
+                if tracker.reason is None:
+                    tracker.pass_time(clock)
+                    self._settle(tracker)
 
     def _feed_all(self, waiting: dict[str, list[Report]]) -> None:
         for name, reports in waiting.items():
@@ -92,7 +105,8 @@ class Monitor:
         steps = np.frombuffer(b"".join(report.steps for report in reports), np.uint8)
         values = np.frombuffer(b"".join(report.values for report in reports), "<f8")
         before = tracker.n
-        tracker.feed(steps, values.reshape(-1, len(tracker.experiment.measures)), self._now)
+        read_at = None if self._in_order else self._state.read_at
+        tracker.feed(steps, values.reshape(-1, len(tracker.experiment.column_names)), self._now, read_at)
         self._round.counts["counted"] += tracker.n - before
         self._settle(tracker)
 
@@ -131,7 +145,7 @@ class Monitor:
         elif entry.proposed:
             entry.proposed = new.to_json()
             self._ledger.put(self._round.writes, new.id, entry)
-        elif tracker and not any(tracker.progress.enrolled) and tracker.experiment.frozen_changes(new):
+        elif tracker and not tracker.enrolled and tracker.experiment.frozen_changes(new):
             # Units may be on their way from join under the old definition, so ask before changing it.
             entry.proposed, entry.unanswered = new.to_json(), list(range(self._partitions))
             self._ledger.put(self._round.writes, new.id, entry)
@@ -148,7 +162,7 @@ class Monitor:
         if entry.unanswered:
             return
         new = Experiment.parse(entry.proposed)
-        if not any(tracker.progress.enrolled) and tracker.experiment.frozen_changes(new):
+        if not tracker.enrolled and tracker.experiment.frozen_changes(new):
             self._start(Tracker(new))
         else:
             self._start(tracker if self._refused(entry, new) else Tracker(new, tracker.progress))
@@ -184,8 +198,8 @@ class Monitor:
         experiment, alerted = tracker.experiment, tracker.progress.alerted
         status = self._round.statuses[experiment.id] = status_of(tracker, self._origin, self._now, experiment.blind)
         self._round.outputs.append(Output("status", msgspec.json.encode(status), experiment.id.encode()))
-        for kind, text in status.warnings.items():
-            if kind not in alerted and (tracker.reason or kind not in _ONLY_AT_THE_STOP):
+        for kind, text in (status.warnings | status.advice).items():
+            if kind not in alerted and health.deserves_an_alert(tracker, kind):
                 alerted.append(kind)
                 self._alert(experiment, kind, text)
                 self._ledger.save_progress(self._round.writes, tracker)

@@ -16,6 +16,7 @@ from halfwidth.model.results import (
     VariantCount,
 )
 from halfwidth.stages.monitor import health, summary
+from halfwidth.stages.monitor.advice import advice
 from halfwidth.stages.monitor.tracker import Tracker
 from halfwidth.stats.readout import Readout, forecast, read_out
 
@@ -26,7 +27,7 @@ def status_of(tracker: Tracker, origin: str, now: int, blind: bool) -> Status:
     """`origin` names the deployment, so that ids differ between two that run the same experiment."""
     experiment, progress = tracker.experiment, tracker.progress
     readouts = read_out(tracker.design, progress.analysis)
-    guard = next((readout.guard for readout in readouts if readout.guard), None)
+    guard = next((each.guard for each in readouts if each.guard and each.pair.role == "primary"), None)
     outlook = _forecast(tracker, readouts, now)
     hidden = blind and tracker.reason is None
     status = Status(
@@ -44,6 +45,7 @@ def status_of(tracker: Tracker, origin: str, now: int, blind: bool) -> Status:
         comparisons=[] if hidden else [_comparison(tracker, readout) for readout in readouts],
         tallies=_tallies(tracker),
         warnings=health.warnings(tracker, readouts),
+        advice=advice(tracker, outlook),
         summary=summary.of_running(experiment, tracker.n, guard, outlook),
         definition=experiment.model_dump(mode="json", exclude_defaults=True),
         stop=None,
@@ -103,7 +105,7 @@ def _progress(tracker: Tracker, outlook: Forecast | None) -> float | None:
 
 def _variants(tracker: Tracker) -> list[VariantCount]:
     experiment, progress = tracker.experiment, tracker.progress
-    columns = experiment.variant_names, progress.analysis.counts, progress.enrolled, experiment.shares
+    columns = experiment.variant_names, progress.analysis.counts, progress.enrolled.counts, experiment.shares
     return [VariantCount(*row) for row in zip(*columns, strict=True)]
 
 
@@ -115,7 +117,7 @@ def _tallies(tracker: Tracker) -> Tallies:
     }
     return Tallies(
         missing_values={name: count for name, count in missing.items() if count},
-        waiting_units=sum(progress.enrolled) - progress.counted,
+        waiting_units=tracker.enrolled - progress.counted,
         units_without_value=progress.counted - tracker.n,
         multiple_variants=tally.multiple_variants,
         early_outcomes=tally.early_outcomes,
@@ -128,7 +130,9 @@ def _precision(experiment: Experiment, readout: Readout) -> Precision:
     return Precision(
         metric=experiment.metrics[readout.pair.metric].name,
         variant=experiment.variant_names[readout.pair.variant],
+        role=readout.pair.role,
         half_width=readout.half_width,
+        variance_removed=readout.variance_removed,
         target_half_width=readout.target_half_width,
         guard=readout.guard,
     )
@@ -142,6 +146,8 @@ def _comparison(tracker: Tracker, readout: Readout) -> Comparison:
     return Comparison(
         metric=experiment.metrics[readout.pair.metric].name,
         variant=experiment.variant_names[readout.pair.variant],
+        role=readout.pair.role,
+        relative=experiment.metrics[readout.pair.metric].relative,
         control_n=readout.n0,
         variant_n=readout.n1,
         control_mean=readout.control_mean,
@@ -153,5 +159,7 @@ def _comparison(tracker: Tracker, readout: Readout) -> Comparison:
         confidence=inference.confidence,
         p_value=inference.p_value,
         reject=inference.reject,
-        estimate_biased=experiment.design.reads_the_estimate,
+        estimate_biased=experiment.design.reads_the_estimate or tracker.reason == "guardrail",
+        variance_removed=readout.variance_removed,
+        capped_share=readout.capped_share,
     )

@@ -16,9 +16,11 @@ _WHY: dict[Reason, str] = {
     "sample_ratio_mismatch": "was stopped by a sample-ratio mismatch",
     "aborted": "was aborted",
 }
+_MOST_FINDINGS = 4
 _GUARDS: dict[Guard, str] = {
     "min_units": "there is too little data until every variant has min_units units",
     "min_events": "there is too little data until there are min_events events",
+    "mean_near_zero": "a mean that it divides by is not yet clear of 0",
     "zero_variance": "every value so far is the same",
 }
 
@@ -35,8 +37,19 @@ def of_running(experiment: Experiment, n: int, guard: Guard | None, forecast: Fo
 def of_stop(
     experiment: Experiment, reason: Reason, n: int, comparisons: list[Comparison], tallies: Tallies, warnings: list[str]
 ) -> str:
-    findings = "; ".join(_finding(experiment, comparison) for comparison in comparisons)
-    sentences = [f"{experiment.id} {_WHY[reason]} at {n:,} units: {findings}."]
+    harms = [each for each in comparisons if each.role == "guardrail" and each.reject]
+    primaries = sorted(
+        (each for each in comparisons if each.role == "primary"), key=lambda each: not _is_clear(experiment, each)
+    )
+    told, others = (harms + primaries)[:_MOST_FINDINGS], (harms + primaries)[_MOST_FINDINGS:]
+    sentences = [
+        f"{experiment.id} {_WHY[reason]} at {n:,} units: {'; '.join(_finding(experiment, each) for each in told)}."
+    ]
+    if others:
+        clear = sum(_is_clear(experiment, each) for each in others)
+        sentences.append(
+            f"Of {len(others)} more such comparisons, {clear or 'none'} {'are' if clear > 1 else 'is'} clear."
+        )
     if any(comparison.estimate_biased for comparison in comparisons):
         sentences.append("The stop depended on the estimates, so they are biased, and may overstate the effect.")
     if experiment.window and tallies.waiting_units:
@@ -49,12 +62,40 @@ def _finding(experiment: Experiment, comparison: Comparison) -> str:
     estimate, low, high = comparison.estimate, comparison.ci_low, comparison.ci_high
     if estimate is None or low is None or high is None:
         return f"there is too little data to compare {metric} in {variant} with {control}"
-    interval = f"{comparison.confidence * 100:.4g}% interval {number(low)} to {number(high)}"
-    null = experiment.design.null_effect
-    clear = not low <= null <= high if comparison.reject is None else comparison.reject
-    verdict = f"{'clearly' if clear else 'not clearly'} {'above' if estimate > null else 'below'} {null:g}"
-    return f"{variant} changes {metric} by {number(estimate)} against {control} ({interval}), which is {verdict}"
+    size, low_end, high_end = (amount(each, comparison.relative) for each in (estimate, low, high))
+    interval = f"{comparison.confidence * 100:.4g}% interval {low_end} to {high_end}"
+    verdict = _verdict(experiment, comparison, estimate)
+    return f"{variant} changes {metric} by {size} against {control} ({interval}), which is {verdict}"
 
 
-def number(value: float) -> str:
-    return f"{value:+,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:+.3g}"
+def _verdict(experiment: Experiment, comparison: Comparison, estimate: float) -> str:
+    if comparison.role == "guardrail":
+        return "harm beyond its guardrail's margin"
+    metric = next(each for each in experiment.metrics if each.name == comparison.metric)
+    null, clear = experiment.design.null_effect, _is_clear(experiment, comparison)
+    above = estimate > null
+    if (
+        experiment.design.sides == 1 and comparison.reject is not None
+    ):  # it asks about one side, wherever the estimate is
+        _, effect = experiment.targets(metric)
+        above = effect is None or effect > null
+    if null:
+        return (
+            f"{'clearly' if clear else 'not clearly'} {'above' if above else 'below'} {amount(null, metric.relative)}"
+        )
+    if metric.better:
+        return (
+            f"{'clearly' if clear else 'not clearly'} {'better' if above == (metric.better == 'higher') else 'worse'}"
+        )
+    return f"{'a' if clear else 'no'} clear {'increase' if above else 'decrease'}"
+
+
+def _is_clear(experiment: Experiment, comparison: Comparison) -> bool:
+    if comparison.reject is not None or comparison.ci_low is None or comparison.ci_high is None:
+        return bool(comparison.reject)
+    return not comparison.ci_low <= experiment.design.null_effect <= comparison.ci_high
+
+
+def amount(value: float, relative: bool) -> str:
+    value *= 100 if relative else 1
+    return (f"{value:+,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:+.3g}") + ("%" if relative else "")

@@ -1,21 +1,25 @@
 """From an experiment's definition to the design that the statistics read."""
 
-from halfwidth.model.experiment import Experiment, Metric
+from collections import Counter
+from collections.abc import Iterator
+
+from halfwidth.model.experiment import Experiment
+from halfwidth.model.metric import Metric
 from halfwidth.stats.boundaries import power_distance
-from halfwidth.stats.design import Design, Estimand, Pair
+from halfwidth.stats.design import Design, Estimand, Pair, Role
 from halfwidth.stats.guards import Guards
 from halfwidth.stats.inference import Hypothesis
 from halfwidth.stats.precision import FixedPower, FixedWidth
-from halfwidth.stats.rule import Rule
-from halfwidth.stats.sequential import AlwaysValidTest, GroupSequential
+from halfwidth.stats.rule import Reported, Rule
+from halfwidth.stats.sequential import AlwaysValidTest, GroupSequential, Guardrail
 
 
 def design_of(experiment: Experiment) -> Design:
     section = experiment.design
     return Design(
         shares=tuple(experiment.shares),
-        estimands=(Estimand(0, section.as_published),),
-        pairs=(_pair(experiment, 0, 1),),
+        estimands=tuple(_estimand(experiment, metric) for metric in experiment.metrics),
+        pairs=tuple(_pairs(experiment)),
         guards=Guards(0, 0, needs_variance=False)
         if section.as_published
         else Guards(section.min_units, section.min_events),
@@ -24,14 +28,51 @@ def design_of(experiment: Experiment) -> Design:
     )
 
 
-def _pair(experiment: Experiment, metric: int, variant: int) -> Pair:
-    share = experiment.shares[0] + experiment.shares[variant]
-    rule = _rule(experiment, experiment.metrics[metric], experiment.design.alpha, share)
-    units = experiment.design.expected_units or (None if rule.target else experiment.max_units)
-    return Pair(metric, variant, rule, units and units * share)
+def _estimand(experiment: Experiment, metric: Metric) -> Estimand:
+    measured, partner = list(experiment.measured), None
+    if metric.denominator:
+        partner = measured.index(metric.denominator)
+    elif metric.covariate:
+        partner = len(measured) + experiment.covariates.index(metric.covariate)
+    is_ratio = metric.denominator is not None
+    return Estimand(
+        measured.index(metric.name), experiment.design.as_published, partner, is_ratio, metric.relative, metric.cap
+    )
+
+
+def _pairs(experiment: Experiment) -> Iterator[Pair]:
+    """Each metric in each treatment that has a share."""
+    section, shares = experiment.design, experiment.shares
+    treatments = [variant for variant in range(1, len(shares)) if shares[variant]]
+    roles = Counter(metric.role for metric in experiment.metrics)
+    alphas: dict[Role, float] = {
+        "primary": section.alpha / (roles["primary"] * len(treatments) if section.correction == "bonferroni" else 1),
+        "secondary": section.alpha,
+        "guardrail": section.alpha / max(roles["guardrail"] * len(treatments), 1),
+    }
+    # A test with no effect to aim at has no target from which to estimate n*.
+    untargeted = section.rule == "group_sequential" or any(
+        experiment.targets(each) == (None, None) for each in experiment.primaries
+    )
+    n_star = section.expected_units or (experiment.max_units if untargeted else None)
+    for index, metric in enumerate(experiment.metrics):
+        for variant in treatments:
+            share = shares[0] + shares[variant]
+            yield Pair(
+                index,
+                variant,
+                _rule(experiment, metric, alphas[metric.role], share),
+                n_star and n_star * share,
+                metric.role,
+            )
 
 
 def _rule(experiment: Experiment, metric: Metric, alpha: float, share: float) -> Rule:
+    if metric.role == "secondary":
+        return Reported(alpha, Hypothesis(), metric.half_width)
+    if metric.role == "guardrail":
+        harm = 1 if metric.better == "lower" else -1
+        return Guardrail(alpha, Hypothesis(harm * metric.margin, 1, harm))
     section, (half_width, effect) = experiment.design, experiment.targets(metric)
     null = section.null_effect
     hypothesis = Hypothesis(null, section.sides, -1 if effect is not None and effect < null else 1)

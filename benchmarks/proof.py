@@ -1,0 +1,27 @@
+"""Coverage and error rates of the features beyond the paper, as a Markdown table: `python -m benchmarks.proof`."""
+
+from multiprocessing import Pool
+
+import click
+
+from tests.support.proof import CASES, false_alarms, prove
+
+MODES = ("naive", "conservative")
+
+
+@click.command()
+@click.option("--runs", default=2000, show_default=True)
+def main(runs: int) -> None:
+    jobs = [(case, mode, runs, seed) for seed, case in enumerate(CASES.values()) for mode in MODES]
+    with Pool() as pool:
+        found = iter(pool.starmap(prove, jobs, 1))
+        alarms = sum(pool.starmap(false_alarms, [(1000, 20_000, seed) for seed in range(10)]))
+    click.echo("| case | measure | naive | mean N | conservative | mean N |\n|---|---|--:|--:|--:|--:|")
+    for name, case in CASES.items():
+        cells = [f"{rate.value:.3f} ± {rate.error:.3f} | {n:,.0f}" for rate, n in (next(found) for _ in MODES)]
+        click.echo(f"| {name} | {case.measure} | {' | '.join(cells)} |")
+    click.echo(f"\nSample-ratio alerts in 10,000 sound experiments of 20,000 units: {alarms}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,9 @@
+# Three treatments against one control. Two metrics decide, and a third is only reported.
+id: several-variants
+variants: {control: 0.4, short_form: 0.2, wallet: 0.2, guest: 0.2}
+window: 24h
+metrics:
+  - {name: purchase, aggregate: any, half_width: 0.01}
+  - {name: signup, aggregate: any, half_width: 0.015}
+  - {name: view, aggregate: count, role: secondary}
+design: {rule: fixed_width}

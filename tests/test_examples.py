@@ -1,0 +1,46 @@
+"""Each example takes simulated shoppers through the three stages, and stops for its own reason."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from halfwidth import load_experiment
+from halfwidth.model.events import Assignment, Outcome
+from halfwidth.offline.event_replay import replay_events
+from halfwidth.stages.ingest.readers import Events
+
+FOLDER = Path(__file__).parents[1] / "examples"
+REASONS = {
+    "click-rate": "precision_reached",
+    "conversion": "precision_reached",
+    "guarded-rollout": "guardrail",
+    "load-time": "precision_reached",
+    "no-worse": "power_reached",
+    "revenue": "precision_reached",
+    "several-variants": "precision_reached",
+    "stop-early": "significant",
+}
+
+
+def shoppers(experiment, count=70_000):
+    random, events, start = np.random.default_rng(1), Events(), 1_780_000_000_000_000
+    variants = random.choice(len(experiment.shares), count, p=experiment.shares)
+    views, spend, treated = random.integers(1, 4, count), random.lognormal(3, 0.7, count), variants > 0
+    counts = {"view": views, "click": random.binomial(views, 0.5), "load_ms": np.ones(count, int)}
+    for name, rate in ("purchase", 0.09 + 0.015 * treated), ("signup", 0.2), ("error", 0.02 + 0.03 * treated):
+        counts[name] = (random.random(count) < rate).astype(int)
+    for unit, variant in enumerate(variants):
+        at, before = start + unit * 10**6, {"spend_before": float(spend[unit])}
+        events.assignments.append(Assignment(experiment.id, str(unit), experiment.variant_names[variant], at, before))
+        for name in experiment.events:
+            value = float(spend[unit]) * (20 if name == "load_ms" else 1)
+            events.outcomes += [Outcome(str(unit), name, value, at + 1) for _ in range(counts[name][unit])]
+    return events
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.yaml")), ids=lambda path: path.stem)
+def test_an_example_stops(path):
+    experiment = load_experiment(path)
+    stop = replay_events(experiment, {"shoppers": shoppers(experiment)}, lambda *_: None)[-1].stop
+    assert (stop.reason, stop.warnings) == (REASONS[path.stem], [])
