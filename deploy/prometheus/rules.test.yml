@@ -136,3 +136,18 @@ tests:
             exp_annotations:
               summary: "No worker is processing events."
               action: Start a worker, or ask one that runs for /readyz, which says what it waits for.
+
+  - name: a sample-ratio mismatch fires, and no other warning does
+    interval: 1m
+    input_series:
+      - {series: 'halfwidth_experiment_warning{experiment="e",kind="sample_ratio_mismatch"}', values: 0x5 1x5}
+      - {series: 'halfwidth_experiment_warning{experiment="f",kind="heavy_tail"}', values: 1x11}
+    alert_rule_test:
+      - {alertname: HalfwidthSampleRatioMismatch, eval_time: 5m, exp_alerts: []}
+      - alertname: HalfwidthSampleRatioMismatch
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {experiment: e, severity: warning}
+            exp_annotations:
+              summary: "e is not enrolling units in its planned shares."
+              action: Find where assignments are lost or skewed, and do not trust the result until you know.

@@ -28,6 +28,14 @@ groups:
           summary: "{{ $labels.experiment }} has counted no unit for an hour."
           action: Check that its events still come, with the names in its definition.
 
+      - alert: HalfwidthSampleRatioMismatch
+        # The worker's own check is valid at any time, so there is nothing to wait for.
+        expr: max by (experiment) (halfwidth_experiment_warning{kind="sample_ratio_mismatch"}) == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.experiment }} is not enrolling units in its planned shares."
+          action: Find where assignments are lost or skewed, and do not trust the result until you know.
+
   - name: halfwidth-workers
     rules:
       - alert: HalfwidthLagHigh

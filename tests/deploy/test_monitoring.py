@@ -18,12 +18,14 @@ from tests.support.commands import until
 from tests.support.deployment import Deployment, Worker
 from tests.support.events import assignment, definition, outcome
 
-UNITS = {"running": 900, "held": 30, "stopped": 900}
+UNITS = {"running": 900, "held": 30, "stopped": 900, "enrolled": 900}
 # The experiments for which a panel has something to say, where that is not all of them.
 ONLY = {
     "Progress": {"running", "stopped"},
     "Time left": {"running"},
     "Forecast": {"running"},
+    "Exposure": {"enrolled"},
+    "Variance removed": {"running", "stopped"},
     "Guard that holds": {"held"},
     "Warnings": {"held"},
     "Half-width against target": {"running", "stopped"},
@@ -64,13 +66,16 @@ def adapted(shipped, folder, changes):
 
 
 def run_experiments(deployment):
-    limits = {"stopped": {"max_units": UNITS["stopped"]}}
-    deployment.apply(*(definition({"half_width": 0.01}, id=name, **limits.get(name, {})) for name in UNITS))
+    metrics = [{"name": "m", "covariate": "x"}, {"name": "n", "event": "m", "role": "secondary"}]
+    window = {"window": "1d", "metrics": [{"name": "m", "aggregate": "any"}]}
+    own = {"stopped": {"max_units": 900}, "enrolled": {"max_units": 900, **window}}
+    common = {"variants": dict.fromkeys("abc", 1), "metrics": metrics}
+    deployment.apply(*(definition({"half_width": 0.01}, id=name, **common | own.get(name, {})) for name in UNITS))
     for name, count in UNITS.items():
-        waiting = count if name == "held" else 0
-        enrolled = [assignment(f"{name}{n}", "ab"[n % 2], experiment_id=name) for n in range(count + waiting)]
+        units, fields = range(2 * count if name == "held" else count), {"experiment_id": name, "timestamp": None}
+        enrolled = [assignment(f"{name}{n}", "abc"[n % 3], covariates={"x": n % 7 // 2}, **fields) for n in units]
         deployment.send("assignments", enrolled)
-        deployment.send("outcomes", [outcome(f"{name}{n}", n % 7) for n in range(count)])
+        deployment.send("outcomes", [outcome(f"{name}{n}", n % 7, timestamp=None) for n in range(count)])
     deployment.wait_for("stops")
 
 
@@ -127,7 +132,7 @@ def test_every_query_of_the_operators_dashboard_returns_data(stack, dashboards):
 
 def test_every_query_of_the_owners_dashboard_returns_data(stack, dashboards):
     panels = targets(dashboards["experiment"])
-    for target, expected in zip(panels.pop("State"), ({"running", "held"}, {"stopped"}), strict=True):
+    for target, expected in zip(panels.pop("State"), ({"running", "held", "enrolled"}, {"stopped"}), strict=True):
         assert {name for name in UNITS if stack.query(target["expr"], name)} == expected
     for title, queries in panels.items():
         for target in queries:
@@ -144,7 +149,7 @@ def test_the_owner_sees_each_comparison_and_no_early_result(stack, dashboards):
         shown = {(row["metric"]["metric"], row["metric"]["variant"]): float(row["value"][1]) for row in rows}
         assert shown == pytest.approx({(each["metric"], each["variant"]): each[field] for each in stop["comparisons"]})
         assert not stack.query(target["expr"], "running")
-    for name, count in UNITS.items():
+    for name, count in (UNITS | {"enrolled": 0}).items():
         assert [row["value"][1] for row in stack.query(panels["Counted units"][0]["expr"], name)] == [str(count)]
 
 

@@ -4,7 +4,6 @@ import os
 import shutil
 import subprocess
 
-import pytest
 from confluent_kafka import OFFSET_END, TopicPartition
 
 from tests.support.commands import HALFWIDTH, until
@@ -63,22 +62,16 @@ def test_a_folder_from_another_prefix_is_rebuilt(deployment):
 
 def test_a_full_disk_stops_the_worker_and_loses_nothing(deployment):
     (folder := deployment.folder / "worker").mkdir()
-    private = [
-        "unshare",
-        "--map-root-user",
-        "--mount",
-        "sh",
-        "-c",
-        'mount -t tmpfs -o size=1m none "$0" && exec "$@"',
-        folder,
-    ]
+    mount = 'mount -t tmpfs -o size=1m none "$0" && exec "$@"'
+    private, cause = ["unshare", "--map-root-user", "--mount", "sh", "-c", mount, folder], "is full"
     if not shutil.which("unshare") or subprocess.run([*private, "true"], capture_output=True).returncode:
-        pytest.skip("a small file system can't be mounted here")
+        # Where nothing can be mounted, a limit on the size of files makes the same writes fail.
+        private, cause = ["sh", "-c", 'ulimit -f 1000 && exec "$@"', "sh"], "File too large"
     deployment.apply(definition(max_units=60_000))
     worker = deployment.worker("--partitions", 1, command=[*map(str, private), HALFWIDTH]).ready()
     fill(deployment, [f"{os.urandom(100).hex()}{unit}" for unit in range(60_000)])
     assert worker.process.wait(90) == 1
-    assert "is full" in worker.log.read_text().splitlines()[-1]
+    assert cause in worker.log.read_text().splitlines()[-1]
     deployment.worker()
     assert totals(deployment.wait_for("stops")[0]) == [(60_000, 30_000)] * 2
 

@@ -37,6 +37,7 @@ BAD = [
     (text(value=1e200), "value: 1e+200 is not a finite number"),
     (text(value=7).replace(b"7,", b"1e999,"), "value: inf is not a finite number"),
     (text(value=[1]), "value: [1] is not a number"),
+    (text(timestamp="0001-01-01T00:00:00Z"), "timestamp: "),
     (text(timestamp="yesterday"), "timestamp: "),
     (text(timestamp=(T0 + 86_401) * 1000), "more than a day in the future"),
     (text(x=0).replace(b"0}", b"[" * 33 + b"]" * 33 + b"}"), "too deep"),

@@ -28,6 +28,8 @@ def now() -> int:
 
 def from_datetime(moment: datetime) -> int:
     """A time without a zone is UTC, wherever the machine stands."""
+    if moment.year < 1000:  # such as the 0001-01-01 that stands for "unset" in Go and .NET
+        raise InputError(f"{moment.date()} is not a real time")
     return ((moment if moment.tzinfo else moment.replace(tzinfo=UTC)) - _EPOCH) // _MICROSECOND
 
 
