@@ -100,11 +100,11 @@ def test_an_earlier_assignment_revives_an_outcome_kept_beyond_the_hold():
 
 def test_a_unit_keeps_its_first_variant_and_alerts_past_one_percent():
     bench = Bench(definition())
-    bench.assign(*(assignment(unit) for unit in range(200)), *(assignment(unit, "b") for unit in (0, 0, 1)))
+    bench.assign(*(assignment(u, "ab"[u >= 100]) for u in range(200)), *(assignment(u, "b") for u in (0, 0, 1)))
     assert bench.alert_kinds() == []
     bench.assign(assignment(2, "b"))
     assert bench.alert_kinds() == ["multiple_variants"]
-    assert [variant.enrolled for variant in bench.status().variants] == [200, 0]
+    assert [variant.enrolled for variant in bench.status().variants] == [100, 100]
 
 
 def test_another_variant_before_starts_at_is_not_a_second_variant():

@@ -105,7 +105,7 @@ def test_nothing_stops_while_it_divides_by_nearly_zero(metric, values):
 def test_a_cap_tames_a_heavy_tail_and_reports_its_share():
     wild = np.where(np.arange(len(Y)) == 5, 1e5, Y)
     assert "cap" in track(with_metric(), VARIANTS, wild).warnings["heavy_tail"]
-    status = track(with_metric(cap=30), VARIANTS, wild)
+    status = track(with_metric(cap=30) | {"variants": {"a": 0.7, "b": 0.3}}, VARIANTS, wild)
     assert (status.warnings, status.comparisons[0].capped_share) == ({}, (wild > 30).mean())
 
 

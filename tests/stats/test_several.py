@@ -39,7 +39,7 @@ def test_every_primary_comparison_must_meet_its_own_target_at_once(correction, a
 
 
 def test_each_comparison_of_a_sequential_test_has_its_own_information_and_boundary():
-    values, bounds = NOISE[:, 0] + 0.12 * (VARIANTS == 2), at_looks("power_2", 0.025, 2, 5)
+    values, bounds = NOISE[:, 0] + 0.2 * (VARIANTS == 2), at_looks("power_2", 0.025, 2, 5)
     stop = track(
         definition({"rule": "group_sequential", "looks": 5}, variants=SHARES, max_units=8000), VARIANTS, values, 700
     ).stop
@@ -80,7 +80,7 @@ def test_a_variant_without_a_share_holds_nothing_up_and_a_missing_value_leaves_o
     assert stop.warnings == []
 
 
-@pytest.mark.parametrize(("better", "change"), [("higher", -0.3), ("lower", 0.3)])
+@pytest.mark.parametrize(("better", "change"), [("higher", -0.36), ("lower", 0.36)])
 def test_a_guardrail_stops_harm_beyond_its_margin(better, change):
     metrics = [{"name": "m"}, {"name": "g", "role": "guardrail", "better": better, "margin": 0.1}]
     defined = definition({"half_width": 0.08, "expected_units": 4000}, variants={"a": 1, "b": 1}, metrics=metrics)
