@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from halfwidth.runtime.local_kafka import LocalKafka, missing_tools
-from halfwidth.runtime.processes import free_port
+from halfwidth.runtime.local.kafka import LocalKafka, missing_tools
+from halfwidth.runtime.local.processes import free_port
 from tests.support.deployment import Deployment
 from tests.support.needs import lacking
 

@@ -8,7 +8,7 @@ import pytest
 from halfwidth.cli.access import PRESETS
 from halfwidth.cli.main import halfwidth
 from halfwidth.model.sources import Preset, presets
-from halfwidth.runtime.processes import free_port
+from halfwidth.runtime.local.processes import free_port
 from tests.support.commands import refusal, run, run_json
 from tests.support.events import definition
 

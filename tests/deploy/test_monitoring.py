@@ -12,7 +12,7 @@ from urllib.parse import urlencode
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from halfwidth.runtime.processes import free_port, running
+from halfwidth.runtime.local.processes import free_port, running
 from tests.support import receiver
 from tests.support.commands import until
 from tests.support.deployment import Deployment, Worker
@@ -104,7 +104,9 @@ def stack(programs, deploy, kafka, tmp_path_factory):
 
         worker.ready()
         run_experiments(deployment)
-        until(lambda: stack.query(f"sum(halfwidth_experiment_counted_units) == {sum(UNITS.values())}"))
+        until(
+            lambda: stack.query(f"sum(halfwidth_experiment_counted_units) == {sum(UNITS.values()) - UNITS['enrolled']}")
+        )
         yield stack
 
 

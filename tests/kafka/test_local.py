@@ -7,7 +7,7 @@ import subprocess
 
 import psutil
 
-from halfwidth.runtime.processes import free_port, running
+from halfwidth.runtime.local.processes import free_port, running
 from tests.support.commands import HALFWIDTH, run, until
 from tests.support.deployment import Deployment
 

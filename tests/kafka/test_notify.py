@@ -6,8 +6,8 @@ import time
 
 from standardwebhooks import Webhook
 
-from halfwidth.runtime.processes import free_port, running
-from halfwidth.runtime.webhook import Notice, slack_message
+from halfwidth.runtime.http.webhook import Notice, slack_message
+from halfwidth.runtime.local.processes import free_port, running
 from tests.support.commands import HALFWIDTH, until
 from tests.support.events import assignment, definition, outcome
 from tests.support.receiver import serving

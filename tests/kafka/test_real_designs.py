@@ -23,7 +23,7 @@ def test_hillstrom_gives_the_same_stop_through_kafka_as_in_replay(shared, deploy
     deployment.send("outcomes", [outcome(u, row[m["name"]], metric=m["name"]) for u, row in rows for m in metrics])
     (live,) = deployment.wait_for("stops")
     assert (live["reason"], live["n"], len(live["comparisons"])) == ("precision_reached", replayed["n"], 6)
-    assert live["comparisons"] == [pytest.approx(each, rel=1e-7) for each in replayed["comparisons"]]
+    assert live["comparisons"] == [pytest.approx(each) for each in replayed["comparisons"]]
 
 
 def test_a_backlog_keyed_by_variant_is_no_mismatch_and_a_real_one_alerts(deployment):

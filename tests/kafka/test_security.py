@@ -18,8 +18,8 @@ from confluent_kafka.admin import (
 )
 from cryptography.hazmat.primitives import serialization as pem
 
-from halfwidth.runtime.local_kafka import LocalKafka
-from halfwidth.runtime.processes import free_port, running
+from halfwidth.runtime.local.kafka import LocalKafka
+from halfwidth.runtime.local.processes import free_port, running
 from tests.support.commands import HALFWIDTH, refusal, run, until
 from tests.support.deployment import Deployment
 from tests.support.events import assignment, definition, outcome

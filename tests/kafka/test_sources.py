@@ -5,7 +5,7 @@ import time
 
 import fastavro
 
-from halfwidth.runtime.processes import free_port
+from halfwidth.runtime.local.processes import free_port
 from tests.support.commands import refusal, until
 from tests.support.events import assignment, definition, outcome, windowed
 from tests.support.public_data import totals

@@ -1,6 +1,6 @@
 import asyncio
 
-from halfwidth.runtime.abreast import Abreast
+from halfwidth.runtime.worker.abreast import Abreast
 
 
 def test_a_task_that_is_ahead_lets_the_other_catch_up_but_is_never_stuck():

@@ -3,7 +3,7 @@ import asyncio
 import pytest
 from aiokafka.errors import KafkaError
 
-from halfwidth.runtime.connection import Connection
+from halfwidth.runtime.cluster.connection import Connection
 
 
 class Client:

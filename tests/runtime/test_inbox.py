@@ -1,5 +1,5 @@
-from halfwidth.runtime.inbox import Inbox
 from halfwidth.runtime.internals.kafka import Fetch
+from halfwidth.runtime.worker.inbox import Inbox
 from halfwidth.stages.memory import MemoryRecord
 
 

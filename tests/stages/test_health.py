@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import dirichlet_multinomial, multinomial
 
-from halfwidth.runtime.metrics import readings_of
+from halfwidth.runtime.worker.metrics import readings_of
 from halfwidth.stats.sample_ratio import first_mismatch
 from tests.support.events import Bench, assignment, definition, outcome, track, windowed
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from halfwidth.model.errors import InputError
 from halfwidth.model.experiment import Experiment
-from halfwidth.runtime.metrics import readings_of
+from halfwidth.runtime.worker.metrics import readings_of
 from tests.support.events import Bench, assignment, outcome
 
 VALUES = st.sampled_from([0, 1, -1, 0.1, 5e-324, 1e-50, 1e50, -1e50, 1e9])

@@ -11,7 +11,7 @@ from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaExcepti
 from confluent_kafka.admin import AdminClient, NewTopic
 from prometheus_client.parser import text_string_to_metric_families
 
-from halfwidth.runtime.processes import end, free_port, spawn
+from halfwidth.runtime.local.processes import end, free_port, spawn
 from tests.support import commands
 from tests.support.commands import HALFWIDTH, until
 

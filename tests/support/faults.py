@@ -13,8 +13,8 @@ from pathlib import Path
 import psutil
 from confluent_kafka.admin import NewPartitions
 
-from halfwidth.runtime.local_kafka import LocalKafka
-from halfwidth.runtime.processes import free_port
+from halfwidth.runtime.local.kafka import LocalKafka
+from halfwidth.runtime.local.processes import free_port
 from tests.support.commands import until
 from tests.support.deployment import Deployment
 from tests.support.load import Load

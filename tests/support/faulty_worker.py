@@ -12,10 +12,10 @@ from pathlib import Path
 from aiokafka import AIOKafkaProducer
 
 from halfwidth.cli.main import main
-from halfwidth.runtime.inbox import Inbox
-from halfwidth.runtime.table import Table
-from halfwidth.runtime.task import Task
-from halfwidth.runtime.transactions import Transactions
+from halfwidth.runtime.worker.inbox import Inbox
+from halfwidth.runtime.worker.table import Table
+from halfwidth.runtime.worker.task import Task
+from halfwidth.runtime.worker.transactions import Transactions
 
 ARM = Path(sys.argv[sys.argv.index("--data-dir") + 1], "arm")
 

@@ -1,6 +1,6 @@
 """One simulated case for each feature beyond the paper, with the rate that it must show."""
 
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from halfwidth.offline.simulation.populations import Resampled
 from halfwidth.offline.simulation.runs import Simulation
 from halfwidth.stages.monitor.tracker import Tracker
 from halfwidth.stages.monitor.translation import design_of
+from halfwidth.stats.spending import Spending, at_every_unit
 from tests.support.events import definition
 
 FOUR = {"a": 0.4, "b": 0.3, "c": 0.2, "d": 0.1}
@@ -91,6 +92,18 @@ def prove(case, mode, runs, seed, cores=1):
         "guardrail stops": lambda run: run.reason == "guardrail",
     }[case.measure]
     return mean_of(list(map(outcome, done))), np.mean([run.n for run in done])
+
+
+def size_at_every_unit(units, runs, seed):
+    """How often a z statistic with no effect ever crosses each two-sided boundary at alpha 0.05."""
+    n, random = np.arange(1.0, units + 1), np.random.default_rng(seed)
+    bounds = {name: at_every_unit(name, 0.05, 2, n, units) * np.sqrt(n) for name in get_args(Spending)}
+    crossed = dict.fromkeys(bounds, 0)
+    for _ in range(runs):
+        walk = np.abs(random.standard_normal(units).cumsum())
+        for name, bound in bounds.items():
+            crossed[name] += bool((walk >= bound).any())
+    return {name: count / runs for name, count in crossed.items()}
 
 
 def false_alarms(experiments, units, seed):

@@ -47,10 +47,10 @@ def cluster(*roles: str) -> Decorator:
     """The command gets a `client`, which names the cluster and the topics of these roles."""
 
     def gather(arguments: dict[str, Any]) -> None:
-        from halfwidth.runtime.client import Client
-        from halfwidth.runtime.connection import Connection
-        from halfwidth.runtime.security import Security
-        from halfwidth.runtime.topics import Topics
+        from halfwidth.runtime.cluster.client import Client
+        from halfwidth.runtime.cluster.connection import Connection
+        from halfwidth.runtime.cluster.security import Security
+        from halfwidth.runtime.cluster.topics import Topics
 
         take = arguments.pop
         tls = take("tls"), take("tls_ca"), take("tls_cert"), take("tls_key")
@@ -84,7 +84,7 @@ def _gather_sources(arguments: dict[str, Any]) -> None:
 
 
 def _gather_registry(arguments: dict[str, Any]) -> None:
-    from halfwidth.runtime.registry import Registry
+    from halfwidth.runtime.http.registry import Registry
 
     url, username, file, ca = (
         arguments.pop(f"schema_registry{end}") for end in ("", "_username", "_password_file", "_ca")

@@ -16,11 +16,11 @@ from halfwidth.model.errors import UnavailableError
 from halfwidth.model.events import Command
 from halfwidth.model.results import Status, Stop
 from halfwidth.offline.traffic import EXPECTED_UNITS, RATES, Shoppers, demo_experiment
-from halfwidth.runtime.client import Catalog, Client
-from halfwidth.runtime.connection import Connection
-from halfwidth.runtime.local_kafka import KAFKA_VERSION, LocalKafka, missing_tools
-from halfwidth.runtime.processes import free_port, last_line, running
-from halfwidth.runtime.topics import Topics
+from halfwidth.runtime.cluster.client import Catalog, Client
+from halfwidth.runtime.cluster.connection import Connection
+from halfwidth.runtime.cluster.topics import Topics
+from halfwidth.runtime.local.kafka import KAFKA_VERSION, LocalKafka, missing_tools
+from halfwidth.runtime.local.processes import free_port, last_line, running
 from halfwidth.stages.memory import Pipeline
 
 Send = Callable[[list[bytes], list[bytes]], Awaitable[None]]

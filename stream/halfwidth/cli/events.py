@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from collections.abc import Iterator
 
     from halfwidth.model.sources import Source
-    from halfwidth.runtime.client import Client
-    from halfwidth.runtime.registry import Registry
+    from halfwidth.runtime.cluster.client import Client
+    from halfwidth.runtime.http.registry import Registry
     from halfwidth.stages.ingest.readers import Reader
     from halfwidth.stages.stage import Record
 

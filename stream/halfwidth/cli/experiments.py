@@ -8,7 +8,7 @@ import click
 from halfwidth.cli import access, options
 
 if TYPE_CHECKING:
-    from halfwidth.runtime.client import Client
+    from halfwidth.runtime.cluster.client import Client
 
 _cluster = access.cluster("experiments", "status")
 

@@ -12,7 +12,7 @@ from halfwidth.model import times
 from halfwidth.model.errors import InputError
 
 if TYPE_CHECKING:
-    from halfwidth.runtime.client import Client
+    from halfwidth.runtime.cluster.client import Client
 
 
 @click.command()
@@ -26,7 +26,7 @@ def topics(create: bool, partitions: int | None, replication: int | None, client
     import asyncio
 
     from halfwidth.cli.views import print_json
-    from halfwidth.runtime.topics import DEFAULT_PARTITIONS, ROLES, Layout, new_topics
+    from halfwidth.runtime.cluster.topics import DEFAULT_PARTITIONS, ROLES, Layout, new_topics
 
     if create:
         counts = asyncio.run(client.create_topics(Layout(partitions, replication)))
@@ -77,8 +77,8 @@ def notify(
     """Post every stop event and alert to a webhook, at least once."""
     import asyncio
 
-    from halfwidth.runtime.notifier import notify as run
-    from halfwidth.runtime.webhook import Webhook
+    from halfwidth.runtime.http.notifier import notify as run
+    from halfwidth.runtime.http.webhook import Webhook
 
     if not (url := access.secret("url", url_file) if url_file else url) or not timeout:
         raise InputError("give the receiver with --url or --url-file, and a --timeout above 0")

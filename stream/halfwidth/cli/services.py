@@ -13,8 +13,8 @@ from halfwidth.model.errors import InputError, UnavailableError
 
 if TYPE_CHECKING:
     from halfwidth.model.sources import Source
-    from halfwidth.runtime.client import Client
-    from halfwidth.runtime.registry import Registry
+    from halfwidth.runtime.cluster.client import Client
+    from halfwidth.runtime.http.registry import Registry
 
 
 @click.command()
@@ -41,8 +41,8 @@ def demo(in_process: bool, seconds: float, on_cluster: bool, repeat: bool, clien
 @option("--data-dir", default="halfwidth-data/kafka", type=FOLDER, help="Where the topics are kept.")
 def broker(port: int, data_dir: Path) -> None:
     """Run a local Apache Kafka on loopback. Needs Java 17 and Maven."""
-    from halfwidth.runtime.local_kafka import LocalKafka
-    from halfwidth.runtime.processes import last_line
+    from halfwidth.runtime.local.kafka import LocalKafka
+    from halfwidth.runtime.local.processes import last_line
 
     with LocalKafka(port, data_dir) as kafka:
         click.echo(f"Kafka is ready at {kafka.address}. Ctrl-C stops it.")
@@ -78,9 +78,9 @@ def worker(
     log_format: str,
 ) -> None:
     """Join events, check the rules and publish stops. Start several to share the work."""
-    from halfwidth.runtime.app import Settings
-    from halfwidth.runtime.topics import Layout
-    from halfwidth.runtime.worker import run_worker
+    from halfwidth.runtime.cluster.topics import Layout
+    from halfwidth.runtime.worker.app import Settings
+    from halfwidth.runtime.worker.process import run_worker
 
     if not times.SECOND <= session_timeout <= 30 * 60 * times.SECOND:
         raise InputError("--session-timeout must be between 1s and 30m")

@@ -10,7 +10,7 @@ from rich.live import Live
 from halfwidth.cli import views
 from halfwidth.model.errors import UnavailableError
 from halfwidth.model.results import Status
-from halfwidth.runtime.client import Catalog, Client
+from halfwidth.runtime.cluster.client import Catalog, Client
 
 Statuses = dict[str, Status | None]  # None until a worker takes it up
 

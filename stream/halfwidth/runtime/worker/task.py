@@ -13,17 +13,17 @@ from aiokafka.admin import AIOKafkaAdminClient
 from halfwidth.model import times
 from halfwidth.model.errors import UnavailableError
 from halfwidth.model.results import Status
-from halfwidth.runtime import metrics
-from halfwidth.runtime.abreast import Abreast, span
-from halfwidth.runtime.connection import BROKER_ERRORS, Connection
-from halfwidth.runtime.inbox import Inbox
+from halfwidth.runtime.cluster.connection import BROKER_ERRORS, Connection
+from halfwidth.runtime.cluster.reading import offsets
+from halfwidth.runtime.cluster.topics import Topics
 from halfwidth.runtime.internals.faust_driver import BatchingApp
 from halfwidth.runtime.internals.kafka import Fetch, group_offsets
-from halfwidth.runtime.reading import offsets
-from halfwidth.runtime.rocks import DamagedStoreError, wipe
-from halfwidth.runtime.table import Table, TableSpec
-from halfwidth.runtime.topics import Topics
-from halfwidth.runtime.transactions import Transactions, take_over
+from halfwidth.runtime.worker import metrics
+from halfwidth.runtime.worker.abreast import Abreast, span
+from halfwidth.runtime.worker.inbox import Inbox
+from halfwidth.runtime.worker.rocks import DamagedStoreError, wipe
+from halfwidth.runtime.worker.table import Table, TableSpec
+from halfwidth.runtime.worker.transactions import Transactions, take_over
 from halfwidth.stages.memory import MemoryStore
 from halfwidth.stages.rows import Loss, pack
 from halfwidth.stages.stage import Output, Record, Round, Stage, Store

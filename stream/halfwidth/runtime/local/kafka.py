@@ -16,7 +16,7 @@ import filelock
 import platformdirs
 
 from halfwidth.model.errors import InputError, UnavailableError
-from halfwidth.runtime.processes import end, free_port, is_listening, last_line, running, spawn
+from halfwidth.runtime.local.processes import end, free_port, is_listening, last_line, running, spawn
 
 KAFKA_VERSION = "4.1.1"
 

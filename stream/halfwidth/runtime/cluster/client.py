@@ -17,9 +17,9 @@ from halfwidth.model.errors import InputError, UnavailableError, shown
 from halfwidth.model.events import Command
 from halfwidth.model.experiment import Experiment, refusal
 from halfwidth.model.results import Status
-from halfwidth.runtime.connection import Connection
-from halfwidth.runtime.reading import offsets, read_range
-from halfwidth.runtime.topics import ROLES, Layout, Topics, ensure, partition_counts
+from halfwidth.runtime.cluster.connection import Connection
+from halfwidth.runtime.cluster.reading import offsets, read_range
+from halfwidth.runtime.cluster.topics import ROLES, Layout, Topics, ensure, partition_counts
 from halfwidth.stages.ingest.ingest import read_requests
 from halfwidth.stages.stage import Record
 

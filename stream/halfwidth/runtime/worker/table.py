@@ -13,8 +13,8 @@ from aiokafka import AIOKafkaConsumer, TopicPartition
 
 from halfwidth.model import times
 from halfwidth.model.errors import InputError
-from halfwidth.runtime.reading import read_range
-from halfwidth.runtime.rocks import RocksStore, wipe
+from halfwidth.runtime.cluster.reading import read_range
+from halfwidth.runtime.worker.rocks import RocksStore, wipe
 from halfwidth.stages.rows import Packed, pack
 from halfwidth.stages.stage import RESERVED, Writes
 

@@ -14,13 +14,13 @@ from aiokafka import TopicPartition
 from aiokafka.admin import AIOKafkaAdminClient
 
 from halfwidth.model.errors import InputError, UnavailableError
-from halfwidth.runtime import metrics
-from halfwidth.runtime.app import Cluster, Processor, Settings
-from halfwidth.runtime.connection import patiently
+from halfwidth.runtime.cluster.connection import patiently
+from halfwidth.runtime.cluster.reading import offsets, read_range
+from halfwidth.runtime.cluster.topics import ROLES, ensure, setting
 from halfwidth.runtime.internals.kafka import group_offsets
-from halfwidth.runtime.reading import offsets, read_range
-from halfwidth.runtime.topics import ROLES, ensure, setting
-from halfwidth.runtime.web import serving
+from halfwidth.runtime.worker import metrics
+from halfwidth.runtime.worker.app import Cluster, Processor, Settings
+from halfwidth.runtime.worker.web import serving
 
 log = logging.getLogger(__name__)
 

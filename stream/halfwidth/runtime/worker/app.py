@@ -12,15 +12,15 @@ from aiokafka import TopicPartition
 
 from halfwidth.model import times
 from halfwidth.model.sources import Source
-from halfwidth.runtime.abreast import Abreast
-from halfwidth.runtime.connection import Connection
+from halfwidth.runtime.cluster.connection import Connection
+from halfwidth.runtime.cluster.topics import Layout, Topics
+from halfwidth.runtime.http.registry import Registry
 from halfwidth.runtime.internals.faust_driver import BatchingApp, PassThrough, store_path
-from halfwidth.runtime.metrics import Reading, readings_of
-from halfwidth.runtime.registry import Registry
-from halfwidth.runtime.table import TableSpec
-from halfwidth.runtime.task import Task, TaskSpec
-from halfwidth.runtime.ticker import Ticker
-from halfwidth.runtime.topics import Layout, Topics
+from halfwidth.runtime.worker.abreast import Abreast
+from halfwidth.runtime.worker.metrics import Reading, readings_of
+from halfwidth.runtime.worker.table import TableSpec
+from halfwidth.runtime.worker.task import Task, TaskSpec
+from halfwidth.runtime.worker.ticker import Ticker
 from halfwidth.stages.ingest.framing import Schemas
 from halfwidth.stages.ingest.ingest import DefinitionIngest, EventIngest
 from halfwidth.stages.ingest.mapped import MappedReader, readers_for

@@ -14,8 +14,8 @@ from aiokafka.admin import AIOKafkaAdminClient
 from aiokafka.errors import KafkaError
 
 from halfwidth.model.errors import InputError, UnavailableError, shown
+from halfwidth.runtime.cluster.security import Security
 from halfwidth.runtime.internals.kafka import abandon, greet
-from halfwidth.runtime.security import Security
 
 log = logging.getLogger(__name__)
 

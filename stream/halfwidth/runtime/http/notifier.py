@@ -9,9 +9,9 @@ from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
 from aiokafka.admin import AIOKafkaAdminClient
 
 from halfwidth.model.errors import UnavailableError
-from halfwidth.runtime.connection import Connection, patiently
-from halfwidth.runtime.topics import partition_counts
-from halfwidth.runtime.webhook import Notice, Webhook
+from halfwidth.runtime.cluster.connection import Connection, patiently
+from halfwidth.runtime.cluster.topics import partition_counts
+from halfwidth.runtime.http.webhook import Notice, Webhook
 
 log = logging.getLogger(__name__)
 

@@ -15,7 +15,7 @@ import msgspec
 from tenacity import AsyncRetrying, RetryCallState, retry_if_exception_type, wait_exponential_jitter
 
 from halfwidth.model.errors import InputError
-from halfwidth.runtime.http import checked_url, failure_of
+from halfwidth.runtime.http.addresses import checked_url, failure_of
 
 log = logging.getLogger(__name__)
 

@@ -12,9 +12,9 @@ from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 from aiokafka.admin import AIOKafkaAdminClient
 
 from halfwidth.model import times
-from halfwidth.runtime.connection import BROKER_ERRORS, Connection
-from halfwidth.runtime.task import Task
-from halfwidth.runtime.topics import partition_counts
+from halfwidth.runtime.cluster.connection import BROKER_ERRORS, Connection
+from halfwidth.runtime.cluster.topics import partition_counts
+from halfwidth.runtime.worker.task import Task
 from halfwidth.stages.rows import Tick, pack
 
 log = logging.getLogger(__name__)

@@ -7,7 +7,7 @@ from aiohttp import web
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
 from halfwidth.model.errors import InputError
-from halfwidth.runtime.metrics import REGISTRY
+from halfwidth.runtime.worker.metrics import REGISTRY
 
 
 @asynccontextmanager

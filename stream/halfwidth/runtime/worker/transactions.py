@@ -8,8 +8,8 @@ from typing import Any
 from aiokafka import AIOKafkaProducer, TopicPartition
 from aiokafka.errors import KafkaError
 
-from halfwidth.runtime.connection import Connection
-from halfwidth.runtime.topics import Topics
+from halfwidth.runtime.cluster.connection import Connection
+from halfwidth.runtime.cluster.topics import Topics
 from halfwidth.stages.stage import Output
 
 TIMEOUT_SECONDS = 20
@@ -28,40 +28,26 @@ class Transactions:
         group_offset: int | None,
     ) -> int:
         """Commit one round. Return the changelog offset of its last change."""
-        try:
-            async with asyncio.timeout(TIMEOUT_SECONDS):  # aiokafka would retry for ever
-                return await self._commit(outputs, changelog, changes, group_offset)
-        except (KafkaError, OSError):
-            raise
-        except Exception as error:  # a producer that has failed in the background raises anything
-            raise KafkaError(repr(error)) from error
-
-    async def _commit(
-        self,
-        outputs: Sequence[Output],
-        changelog: TopicPartition | None,
-        changes: Sequence[tuple[bytes, bytes | None]],
-        group_offset: int | None,
-    ) -> int:
-        producer = self._producer
-        await producer.begin_transaction()
-        sent = [
-            await producer.send(self._topics[each.stream], each.value, each.key, each.partition) for each in outputs
-        ]
-        last_batch = 0
-        if changelog is not None:
-            for batch in self._batches(changes):
-                sent.append(await producer.send_batch(batch, changelog.topic, partition=changelog.partition))
-                last_batch = batch.record_count()
-        acknowledged = asyncio.gather(*sent)  # commit_transaction does not report a failed send
-        try:
-            if group_offset is not None:
-                await producer.send_offsets_to_transaction({self._source: group_offset}, self._topics.prefix)
-            acknowledgements = await acknowledged
-        finally:
-            acknowledged.cancel()
-        await producer.commit_transaction()
-        return int(acknowledgements[-1].offset) + last_batch - 1 if last_batch else -1
+        async with _in_time():
+            producer = self._producer
+            await producer.begin_transaction()
+            sent = [
+                await producer.send(self._topics[each.stream], each.value, each.key, each.partition) for each in outputs
+            ]
+            last_batch = 0
+            if changelog is not None:
+                for batch in self._batches(changes):
+                    sent.append(await producer.send_batch(batch, changelog.topic, partition=changelog.partition))
+                    last_batch = batch.record_count()
+            acknowledged = asyncio.gather(*sent)  # commit_transaction does not report a failed send
+            try:
+                if group_offset is not None:
+                    await producer.send_offsets_to_transaction({self._source: group_offset}, self._topics.prefix)
+                acknowledgements = await acknowledged
+            finally:
+                acknowledged.cancel()
+            await producer.commit_transaction()
+            return int(acknowledgements[-1].offset) + last_batch - 1 if last_batch else -1
 
     def _batches(self, changes: Sequence[tuple[bytes, bytes | None]]) -> list[Any]:
         batches = [self._producer.create_batch()]
@@ -69,6 +55,17 @@ class Transactions:
             while batches[-1].append(timestamp=None, key=key, value=value) is None:
                 batches.append(self._producer.create_batch())
         return batches
+
+
+@asynccontextmanager
+async def _in_time() -> AsyncIterator[None]:
+    try:
+        async with asyncio.timeout(TIMEOUT_SECONDS):  # aiokafka would retry for ever
+            yield
+    except (KafkaError, OSError):
+        raise
+    except Exception as error:  # a producer that has failed in the background raises anything
+        raise KafkaError(repr(error)) from error
 
 
 @asynccontextmanager

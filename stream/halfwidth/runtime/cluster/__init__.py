@@ -1,0 +1,1 @@
+"""Reaching the cluster, its topics, and what the commands do on it."""

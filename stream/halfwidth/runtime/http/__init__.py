@@ -1,0 +1,1 @@
+"""Clients of HTTP services: a schema registry, and the receivers of `notify`."""
