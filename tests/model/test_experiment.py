@@ -47,6 +47,7 @@ labels: {team: 010}
         (with_metric(cap=1, aggregate="any"), "cap has no meaning with aggregate any"),
         (definition(metrics=[{"name": "m"}] * 2), "metrics[1].name: 'm' stands twice"),
         (definition(variants=dict.fromkeys(range(33), 1)), "variants: "),
+        (definition(deadline="01/03/2027"), "deadline: '01/03/2027' may have the day or the month first"),
         (definition(id=None), "id: is required"),
         (definition(id="a\nb"), "id: 'a\\nb' holds a control character"),
         (definition(variants={"a": 1}), "variants: "),
@@ -117,3 +118,8 @@ def test_only_limits_and_labels_may_change():
     same = definition({"alpha": 0.05}, variants={"a": 50, "b": 50}, control="a", max_units=9, labels={"x": "y"})
     assert old.frozen_changes(Experiment.parse(same)) == []
     assert old.frozen_changes(Experiment.parse(definition({"alpha": 0.1}, control="b"))) == ["variants", "design"]
+
+
+@pytest.mark.parametrize("text", ["2026/03/01 12:00", "01.03.2026 12:00", "1 March 2026, 12:00", "1772366400"])
+def test_a_date_may_be_spelled_as_in_a_table(text):
+    assert Experiment.parse(definition(starts_at=text)).starts_at == 1_772_366_400 * SECOND

@@ -81,6 +81,7 @@ def test_a_missing_value_is_reported_and_never_zero(files):
         ([assignment(1), assignment(2, "B")], [outcome(1)], "variant 'b'; found ['a', 'B']"),
         ([assignment(1, experiment_id="x")], [outcome(1)], "experiment 'e'; found ['x']"),
         ([assignment(1), assignment(2, "b")], [outcome(1, metric="n")], "metric 'm'; found ['n']"),
+        ([assignment(1), assignment(2, "b")], [outcome(1), outcome(2, metric="M")], "have 'M' where"),
         ([assignment(1), assignment(2, "b")], [outcome(1, timestamp=None)], "has no timestamp"),
         ([assignment(1), assignment(2, "b")], f"unit_id,amount,timestamp\n1,5,{T0}\n", "no column 'value'"),
     ],

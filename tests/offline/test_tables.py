@@ -35,8 +35,10 @@ def replay(tmp_path, content, **columns):
         CLEAN.replace("id,variant,m", "ID, Variant ,M"),
         CLEAN.replace(",0\n", ",FALSE\n").replace(",1\n", ",yes\n"),
         CLEAN.rstrip(),
+        CLEAN.replace("é", "e\u0301"),
+        CLEAN.encode().replace(b"\n3", b"\n\xe93"),
     ],
-    ids=range(16),
+    ids=range(18),
 )
 def test_a_file_as_people_save_it_gives_the_clean_result(tmp_path, content):
     status = replay(tmp_path, content)

@@ -19,6 +19,7 @@ from tests.support.commands import until
 from tests.support.deployment import Deployment
 from tests.support.load import Load
 
+ROOT = Path(__file__).parents[2]
 SESSION_SECONDS = 3
 FAULTS = [
     "terminate",
@@ -67,7 +68,7 @@ def run_faults(folder, seed, faults, take_out="", report=lambda fault: None):
 class _Run:
     def __init__(self, kafka, deployment, seed, take_out):
         self.kafka, self.deployment, self.draw = kafka, deployment, random.Random(seed)
-        self.env = os.environ | {"TAKE_OUT": take_out, "PYTHONPATH": str(Path(__file__).parents[2])}
+        self.env = os.environ | {"TAKE_OUT": take_out, "PYTHONPATH": f"{ROOT}{os.pathsep}{ROOT / 'stream'}"}
         self.workers = {}
         for changelog in ("join-changelog", "monitor-changelog"):
             deployment.create(changelog, 3, **COMPACTING)

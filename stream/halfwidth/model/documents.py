@@ -61,17 +61,22 @@ def load_documents(path: Path) -> list[Any]:
     return [document for document in documents if document is not None]
 
 
-def encoding_of(head: bytes) -> str:
-    """The encoding of a file that starts with these bytes, of those that editors and spreadsheets write."""
+def encoding_of(head: bytes) -> tuple[str, str]:
+    """The encoding of a file that starts with these bytes, and its error handler."""
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
+        return "utf-16", "strict"
     if head[:2].count(0) == 1:
-        return "utf-16-be" if head[0] == 0 else "utf-16-le"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8-sig"
+        return "utf-16-be" if head[0] == 0 else "utf-16-le", "strict"
+    return "utf-8-sig", "halfwidth-windows"
+
+
+def _as_windows(error: UnicodeError) -> tuple[str, int]:
+    """What is not UTF-8 is Windows-1252. A file may not show which it is until its millionth row."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252"), error.end
+
+
+codecs.register_error("halfwidth-windows", _as_windows)
 
 
 def _read_text(path: Path) -> str:
@@ -80,7 +85,7 @@ def _read_text(path: Path) -> str:
             data = file.read(MAX_RECORD_BYTES + 1)
         if len(data) > MAX_RECORD_BYTES:
             raise InputError(f"{path} is larger than 1 MiB")
-        return data.decode(encoding_of(data))
+        return data.decode(*encoding_of(data))
     except OSError as error:
         raise InputError(f"can't read {path}: {error.strerror}") from None
     except UnicodeDecodeError:
@@ -127,7 +132,7 @@ class _Builder:
 
 def _text(node: yaml.ScalarNode) -> str:
     """JSON escapes an emoji as two halves, which YAML leaves apart."""
-    return str(node.value).encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+    return str(node.value).encode("utf-16", "surrogatepass").decode("utf-16", "replace").strip()
 
 
 def _problem(node: yaml.Node, message: str) -> InputError:

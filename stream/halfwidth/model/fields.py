@@ -15,6 +15,7 @@ from pydantic import (
 )
 
 from halfwidth.model import times
+from halfwidth.model.dates import order_in, parse_date
 from halfwidth.model.errors import InputError, shown
 from halfwidth.model.events import MAX_NAME_LENGTH, MAX_VALUE, parse_name
 
@@ -50,7 +51,7 @@ def _printable(text: str) -> str:
 
 
 def _time(value: object) -> int:
-    moment = times.parse_time(value)
+    moment = parse_date(value, order_in(value)) if isinstance(value, str) else times.parse_time(value)
     if not 0 <= moment < _LATEST:
         raise InputError(f"{shown(value)} is not between the years 1970 and 3000")
     return moment

@@ -8,6 +8,7 @@ from halfwidth.model.errors import InputError, shown
 from halfwidth.model.events import Assignment, Outcome
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.results import Status
+from halfwidth.offline.files.chunks import misspelled
 from halfwidth.offline.files.streams import OnProgress
 from halfwidth.stages.ingest.ingest import route
 from halfwidth.stages.ingest.readers import Events
@@ -80,6 +81,8 @@ def _check(what: str, wanted: list[str], names: list[str], note: str | None) -> 
             raise InputError(
                 f"there is no {what} {shown(name)}; found {shown(list(found)[:20], 300)}. {note or ''}".strip()
             )
+    if wrong := misspelled(found, wanted):
+        raise InputError(f"some events have {shown(wrong[0])} where the experiment has {shown(wrong[1])}")
 
 
 def _left_out(files: Mapping[str, Events]) -> str | None:

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from halfwidth.model.errors import InputError, shown
 from halfwidth.model.events import parse_name
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.results import Status
-from halfwidth.offline.files.chunks import Chunk, loosely
+from halfwidth.offline.files.chunks import Chunk, misspelled
 from halfwidth.offline.files.formats import read_chunks
 from halfwidth.offline.files.numbers import NumberColumn
 from halfwidth.offline.files.streams import OnProgress, opened
@@ -109,11 +110,10 @@ class TableReplay:
             names = {cell: self._name(cell) for cell in dict.fromkeys(cells)}
         except TypeError:
             raise InputError(f"the column {shown(self._columns.variant)} holds a list or an object") from None
-        near = {loosely(name): name for name in self._indexes}
-        for cell, name in names.items():
-            if name not in self._indexes and loosely(name) in near:
-                row, meant = rows[list(cells).index(cell)], near[loosely(name)]
-                raise InputError(f"row {row}: the variant {shown(name)} is spelled {shown(meant)} in the experiment")
+        if wrong := misspelled(names.values(), self._indexes):
+            row = next(row for row, cell in zip(rows, cells, strict=True) if names[cell] == wrong[0])
+            raise InputError(f"row {row}: the variant {shown(wrong[0])} is spelled {shown(wrong[1])} in the experiment")
+        for name in names.values():
             if name in self._indexes or len(self._found) < _NAMES_LISTED:
                 self._found[name] = None
         indexes = {cell: self._indexes.get(name, _UNKNOWN) for cell, name in names.items()}
@@ -123,8 +123,9 @@ class TableReplay:
         if str(cell) not in self._indexes and (cell is None or str(cell).strip().lower() in ("", "nan", "<na>")):
             return "(empty)"
         name = parse_name(cell if isinstance(cell, int | float) else str(cell).strip()[:256])
-        whole = name.removesuffix(".0")  # as data frames write a column of integers that has gaps
-        return whole if name not in self._indexes and whole in self._indexes else name
+        # Data frames write integers as 1.0 in a column that has gaps, and macOS may split an accent from its letter.
+        spellings = name, name.removesuffix(".0"), normalize("NFC", name)
+        return next((each for each in spellings if each in self._indexes), name)
 
     def _check_units(self, cells: Sequence[Any], rows: Sequence[int]) -> None:
         for row, cell in zip(rows, cells, strict=True):

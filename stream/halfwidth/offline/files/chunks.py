@@ -1,9 +1,10 @@
 """Some thousands of a table's rows, and finding its columns by name."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
+from unicodedata import normalize
 
 from halfwidth.model.errors import InputError, shown
 
@@ -37,4 +38,11 @@ def find_columns(header: Sequence[str], required: Sequence[str], optional: Seque
 
 
 def loosely(name: str) -> str:
-    return re.sub(r"[\s_-]+", "_", name.strip("\ufeff").strip().casefold())
+    """What two spellings of one name have in common."""
+    return re.sub(r"[\s_-]+", "_", normalize("NFKC", name).strip("\ufeff\0").strip().rstrip(".").casefold())
+
+
+def misspelled(names: Iterable[str], defined: Collection[str]) -> tuple[str, str] | None:
+    """A name that is almost a defined one, and that one. Its rows would be left out by mistake."""
+    near = {loosely(name): name for name in defined}
+    return next(((name, near[loosely(name)]) for name in names if name not in defined and loosely(name) in near), None)

@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import Any, Literal
 
 from halfwidth.model import times
+from halfwidth.model.dates import DateOrder
 from halfwidth.model.errors import InputError, shown
 from halfwidth.model.events import Assignment, Outcome, assignment_from, outcome_from
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.sources import Source
-from halfwidth.offline.files.dates import DateOrder, read_dates
+from halfwidth.offline.files.dates import read_dates
 from halfwidth.offline.files.formats import read_chunks
 from halfwidth.offline.files.numbers import NumberColumn
 from halfwidth.offline.files.streams import OnProgress, Stream, opened

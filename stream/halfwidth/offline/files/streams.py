@@ -1,6 +1,5 @@
 """Opens a user's file as text, whatever its compression and encoding."""
 
-import codecs
 import gzip
 import io
 import re
@@ -21,15 +20,6 @@ OnProgress = Callable[[int, int | None], None]  # how much is done, and of how m
 
 _HEAD = 1 << 16
 _NOT_TABLES = {b"PK\x03\x04": "a zip file or an Excel workbook", b"\xd0\xcf\x11\xe0": "an Excel workbook"}
-
-
-def _as_windows(error: UnicodeError) -> tuple[str, int]:
-    """A Windows-1252 file may look like UTF-8 for its first million rows."""
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252"), error.end
-
-
-codecs.register_error("halfwidth-windows", _as_windows)
 
 
 class Stream(io.RawIOBase):
@@ -53,7 +43,7 @@ class Stream(io.RawIOBase):
 
     @property
     def is_json(self) -> bool:
-        return re.match(r"\s*(\{|\[\s*[{\]])", self.head.decode(encoding_of(self.head), "ignore")) is not None
+        return re.match(r"\s*(\{|\[\s*[{\]])", self.head.decode(encoding_of(self.head)[0], "ignore")) is not None
 
     def lines(self) -> Iterator[str]:
         return chain.from_iterable(self._blocks_of_lines())
@@ -75,9 +65,7 @@ class Stream(io.RawIOBase):
                 yield MemoryRecord(text.encode(), number)
 
     def _blocks_of_lines(self) -> Iterator[list[str]]:
-        encoding, rest = encoding_of(self.head), ""
-        errors = "halfwidth-windows" if encoding == "utf-8-sig" else "strict"
-        text = io.TextIOWrapper(io.BufferedReader(self, _HEAD), encoding, errors, newline="")
+        text, rest = io.TextIOWrapper(io.BufferedReader(self, _HEAD), *encoding_of(self.head), newline=""), ""
         while block := text.read(_HEAD):
             lines = io.StringIO(rest + block, newline="").readlines()
             rest = lines.pop()  # it may go on in the next block

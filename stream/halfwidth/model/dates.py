@@ -1,0 +1,64 @@
+"""Dates as people write them. One that can be read in two ways is refused, never guessed."""
+
+import re
+import warnings
+from datetime import datetime
+from typing import Literal
+
+from dateutil import parser
+
+from halfwidth.model import times
+from halfwidth.model.errors import InputError, shown
+
+DateOrder = Literal["dmy", "mdy"]
+
+_YEAR_LAST = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2\d{4}\b")
+_FOUR_DIGIT_YEAR = re.compile(r"(?<![\d+:])(1[89]|2\d)\d\d(?!\d)")
+_COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d[0-5]\d[0-5]\d)?")
+_ZONE_AND_OFFSET = re.compile(r"\b(?:GMT|UTC) ?(?=[+-]\d)")  # dateutil reads GMT+1 as an hour west
+
+
+def order_in(text: str) -> DateOrder | None:
+    if not (match := _YEAR_LAST.match(text)):
+        return None
+    return "mdy" if int(match[3]) > 12 else "dmy" if int(match[1]) > 12 or match[2] == "." else None
+
+
+def parse_date(text: str, order: DateOrder | None) -> int:
+    if _COMPACT.fullmatch(text):
+        return _spelled_out(text, day_first=False)
+    try:
+        return times.parse_time(text)
+    except InputError:
+        pass
+    if not _FOUR_DIGIT_YEAR.search(text):
+        raise InputError(f"{shown(text)} is not a date with a four-digit year, such as 2026-03-01")
+    match = _YEAR_LAST.match(text)
+    if match and order is None and int(match[1]) != int(match[3]):
+        raise InputError(
+            f"{shown(text)} may have the day or the month first; write the year first, or for a table use --date-order"
+        )
+    if match and order and int(match[3 if order == "dmy" else 1]) > 12:
+        raise InputError(f"{shown(text)} is not in the order {order}, as the column's other dates are")
+    return _spelled_out(text, day_first=bool(match) and order == "dmy")
+
+
+def _spelled_out(text: str, day_first: bool) -> int:
+    """dateutil fills in what is missing, so a date is whole only if two different fillings agree."""
+    try:
+        with warnings.catch_warnings(action="error"):
+            one, other = (
+                parser.parse(_ZONE_AND_OFFSET.sub("", text), default=filling, dayfirst=day_first, tzinfos=_zone)
+                for filling in (datetime(2000, 1, 1), datetime(2004, 3, 2))
+            )
+        if one == other:
+            return times.from_datetime(one)
+    except (ValueError, OverflowError, Warning):
+        pass
+    raise InputError(f"{shown(text)} is not a whole date, with its zone as an offset if it has one")
+
+
+def _zone(name: str | None, offset: int | None) -> int | None:
+    if name and offset is None:
+        raise ValueError("a name such as CST stands for several zones")
+    return offset
