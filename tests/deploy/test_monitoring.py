@@ -25,7 +25,7 @@ ONLY = {
     "Time left": {"running"},
     "Forecast": {"running"},
     "Exposure": {"enrolled"},
-    "Variance removed": {"running", "stopped"},
+    "Covariate and cap": {"running", "stopped"},
     "Guard that holds": {"held"},
     "Warnings": {"held"},
     "Half-width against target": {"running", "stopped"},
@@ -66,7 +66,7 @@ def adapted(shipped, folder, changes):
 
 
 def run_experiments(deployment):
-    metrics = [{"name": "m", "covariate": "x"}, {"name": "n", "event": "m", "role": "secondary"}]
+    metrics = [{"name": "m", "covariate": "x", "cap": 5}, {"name": "n", "event": "m", "role": "secondary"}]
     window = {"window": "1d", "metrics": [{"name": "m", "aggregate": "any"}]}
     own = {"stopped": {"max_units": 900}, "enrolled": {"max_units": 900, **window}}
     common = {"variants": dict.fromkeys("abc", 1), "metrics": metrics}

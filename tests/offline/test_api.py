@@ -44,6 +44,8 @@ def test_missing_values_are_left_out():
     frame = pd.DataFrame({"variant": [0, 1, 0, None], "m": [1, 3, None, 9]}).convert_dtypes()
     status = halfwidth.replay(EXPERIMENT, frame)
     assert (status.comparisons[0].estimate, status.tallies.missing_values) == (2, {"m": 1})
+    masked = {"variant": [0, 1, 0], "m": np.ma.masked_equal([1, 3, -999], -999)}
+    assert halfwidth.replay(EXPERIMENT, masked).comparisons[0].estimate == 2
 
 
 @pytest.mark.parametrize(

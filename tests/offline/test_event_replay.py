@@ -82,9 +82,26 @@ def test_a_missing_value_is_reported_and_never_zero(files):
         ([assignment(1, experiment_id="x")], [outcome(1)], "experiment 'e'; found ['x']"),
         ([assignment(1), assignment(2, "b")], [outcome(1, metric="n")], "metric 'm'; found ['n']"),
         ([assignment(1), assignment(2, "b")], [outcome(1), outcome(2, metric="M")], "have 'M' where"),
+        ([assignment(1), assignment(2, "b")], [outcome("u1")], "look like 'u1' and like '1'"),
+        (
+            [assignment(1), assignment(2, "b")],
+            f"unit_id,event,value,timestamp\n1,view,5,{T0}\n",
+            "--column metric=event",
+        ),
+        (
+            [assignment(1), assignment(2, "b")],
+            f"unit_id,value,timestamp\n1.23457E+15,5,{T0}\n",
+            "row 2, column 'unit_id'",
+        ),
         ([assignment(1), assignment(2, "b")], [outcome(1, timestamp=None)], "has no timestamp"),
         ([assignment(1), assignment(2, "b")], f"unit_id,amount,timestamp\n1,5,{T0}\n", "no column 'value'"),
     ],
 )
 def test_what_would_be_misread_is_refused(files, assignments, outcomes, cause):
     assert cause in refusal(run(*files(windowed("sum"), assignments, outcomes)))
+
+
+def test_ids_as_exports_write_them(files):
+    outcomes = "unit_id,value,timestamp,event_id,experiment_id\n" + f"42.0,1,{T0},NA,NULL\n" * 3
+    status = run_json(*files(windowed("sum"), [assignment(42), assignment(2, "b")], outcomes))
+    assert status["comparisons"][0]["control_mean"] == 3

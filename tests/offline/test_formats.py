@@ -66,6 +66,7 @@ def test_spellings_of_dates(cells):
     ("cells", "message"),
     [
         (["01/01/1992", "03/04/1992"], "row 3, .* day or the month first"),
+        (["1992-03-04", "Fri 10:00 03/04/1992"], "row 3, .* day or the month first"),
         (["20/03/1992", "03/21/1992"], "row 3, .* not in the order dmy"),
         (["03/04/92", "03/20/92"], "row 2, .* four-digit year"),
         (["1992-03-04", "March 1992"], "row 3, .* not a whole date"),

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 
@@ -48,3 +50,13 @@ def test_the_command_gives_days_widths_and_a_plot(tmp_path):
     naive = run_json("plan", "--pilot", "-", "--metric", "spend", "--units", 10_000, stdin="Spend\n1\n5\n")[0]
     assert naive["half_width"] == pytest.approx(1.959964 * np.sqrt(4 * 4 / 10_000))
     assert "give one of --rate" in refusal(run("plan", "--effect", 1))
+
+
+def test_units_without_a_value_add_to_the_size_and_the_days(tmp_path):
+    metrics = [{"name": "m"}, {"name": "n", "role": "secondary"}]
+    (file := tmp_path / "e.json").write_text(json.dumps(definition({"half_width": 0.1}, metrics=metrics)))
+    pilot = "m,n\n1,1\n3,2\n" + "NA,1\n" * 8 + "NA,NA\n" * 10
+    fixed = run_json("plan", file, "--pilot", "-", "--units-per-day", 100, stdin=pilot)[0]
+    assert (fixed["units"], fixed["days"]) == (pytest.approx(5 * 4 * 19.59964**2, abs=1), pytest.approx(153.7, abs=0.1))
+    file.write_text(json.dumps(definition(metrics=[{"name": "m", "cap": 0}])))
+    assert "no variance to plan from" in refusal(run("plan", file, "--pilot", "-", stdin="m\n1\n3\n"))

@@ -111,3 +111,26 @@ def test_a_guardrail_takes_the_experiments_n_star_whatever_the_batches():
     assert {(stop.reason, stop.n, round(stop.comparisons[1].ci_low, 9)) for stop in stops} == {
         ("guardrail", stops[0].n, round(stops[0].comparisons[1].ci_low, 9))
     }
+
+
+def test_a_guardrail_does_not_wait_for_ever_on_a_rare_primary_event():
+    variants, metrics = np.arange(8000) % 2, [{"name": "m"}, {"name": "g", "role": "guardrail"}]
+    stop = track(
+        definition(metrics=metrics), variants, np.column_stack([0 * variants, NOISE[:, 0] - variants]), 777
+    ).stop
+    assert (stop.reason, stop.n) == ("guardrail", 5000)
+
+
+def test_no_test_stops_before_every_variant_has_its_units():
+    variants = np.tile([0, 1] * 12 + [2], 320)
+    defined = definition({"rule": "always_valid_test", "effect": 1}, variants={"a": 12, "b": 12, "c": 1})
+    assert track(defined, variants, NOISE[:, 0] + (variants == 1)).stop.n == 2500
+
+
+def test_only_a_metric_that_decides_raises_missing_outcomes():
+    variants, values = np.arange(8000) % 2, NOISE[:, :2].copy()
+    defined = definition(metrics=[{"name": "m"}, {"name": "n", "role": "secondary"}])
+    values[200:, 1] = values[1:200:2, 1] = np.nan
+    assert track(defined, variants, values).warnings == {}
+    values[1::8, 0] = np.nan
+    assert list(track(defined, variants, values).warnings) == ["missing_outcomes"]

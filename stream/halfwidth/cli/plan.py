@@ -49,10 +49,13 @@ def plan(
     FILE gives the variants, metrics and design. Without it there are two equal variants.
     """
     from halfwidth.cli import views
-    from halfwidth.offline.planning import Plan
+    from halfwidth.offline.planning import Plan, of_table
 
     experiment = _experiment(file, metric, {key: value for key, value in design.items() if value is not None}, units)
-    planned = Plan(experiment, _baseline(experiment, rate, sd, pilot, columns))
+    if sum(each is not None for each in (rate, sd, pilot)) != 1:
+        raise InputError("give one of --rate, --sd and --pilot")
+    table = views.pilot(experiment, pilot, columns) if pilot else None
+    planned = Plan(experiment, _baseline(experiment, rate, sd) if table is None else of_table(experiment, table), table)
     sizes, widths = ([], planned.widths(units)) if units else (planned.sizes(units_per_day), [])
     if as_json:
         views.print_json(widths or sizes)
@@ -88,16 +91,9 @@ def _experiment(file: Path | None, metric: str, design: dict[str, Any], units: i
     )
 
 
-def _baseline(
-    experiment: "Experiment", rate: float | None, sd: float | None, pilot: Path | None, columns: dict[str, str]
-) -> "list[Sample]":
-    from halfwidth.cli import views
+def _baseline(experiment: "Experiment", rate: float | None, sd: float | None) -> "list[Sample]":
     from halfwidth.offline import planning
 
-    if sum(each is not None for each in (rate, sd, pilot)) != 1:
-        raise InputError("give one of --rate, --sd and --pilot")
-    if pilot:
-        return planning.of_table(experiment, views.pilot(experiment, pilot, columns))
     if any(
         each.covariate or each.denominator or each.cap is not None or (each.relative and sd)
         for each in experiment.primaries

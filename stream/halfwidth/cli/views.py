@@ -140,19 +140,20 @@ def _comparison(each: Comparison) -> list[str]:
 
 
 def _notes(status: Status) -> Iterator[Text]:
-    for precision in status.precision:
-        if precision.variance_removed is not None:
-            name = f"{precision.metric}, {precision.variant}"
-            yield plain(f"{name}: its covariate removes {precision.variance_removed:.1%} of the variance")
-    for result in status.comparisons:
-        if result.capped_share is not None:
-            yield plain(f"{result.metric}, {result.variant}: {result.capped_share:.2%} of the units are capped")
+    for each in status.precision:
+        name = f"{each.metric}, {each.variant}"
+        if each.variance_removed is not None:
+            yield plain(f"{name}: its covariate removes {each.variance_removed:.1%} of the variance")
+        if each.capped_share is not None:
+            yield plain(f"{name}: {each.capped_share:.2%} of the units are capped")
     yield from (plain(text, "green") for text in status.advice.values())
     tallies = msgspec.structs.asdict(status.tallies)
     for name, tally in tallies.items():
         if tally:
-            each = [f"{key} ({count:,})" for key, count in tally.items()] if isinstance(tally, dict) else [f"{tally:,}"]
-            yield plain(f"{name.replace('_', ' ')}: {', '.join(each)}")
+            parts = (
+                [f"{key} ({count:,})" for key, count in tally.items()] if isinstance(tally, dict) else [f"{tally:,}"]
+            )
+            yield plain(f"{name.replace('_', ' ')}: {', '.join(parts)}")
     if status.stop is None:
         if _time_left(status) != "-":
             yield plain(f"time left at this pace: {_time_left(status)}")

@@ -12,14 +12,14 @@ from halfwidth.model.errors import InputError, shown
 
 DateOrder = Literal["dmy", "mdy"]
 
-_YEAR_LAST = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2\d{4}\b")
+_YEAR_LAST = re.compile(r"(?<![\d:])(\d{1,2})([./ -])(\d{1,2})\2\d{4}(?!\d)")
 _FOUR_DIGIT_YEAR = re.compile(r"(?<![\d+:])(1[89]|2\d)\d\d(?!\d)")
 _COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d[0-5]\d[0-5]\d)?")
 _ZONE_AND_OFFSET = re.compile(r"\b(?:GMT|UTC) ?(?=[+-]\d)")  # dateutil reads GMT+1 as an hour west
 
 
 def order_in(text: str) -> DateOrder | None:
-    if not (match := _YEAR_LAST.match(text)):
+    if not (match := _YEAR_LAST.search(text)):
         return None
     return "mdy" if int(match[3]) > 12 else "dmy" if int(match[1]) > 12 or match[2] == "." else None
 
@@ -33,7 +33,7 @@ def parse_date(text: str, order: DateOrder | None) -> int:
         pass
     if not _FOUR_DIGIT_YEAR.search(text):
         raise InputError(f"{shown(text)} is not a date with a four-digit year, such as 2026-03-01")
-    match = _YEAR_LAST.match(text)
+    match = _YEAR_LAST.search(text)
     if match and order is None and int(match[1]) != int(match[3]):
         raise InputError(
             f"{shown(text)} may have the day or the month first; write the year first, or for a table use --date-order"

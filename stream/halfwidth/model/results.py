@@ -40,7 +40,7 @@ class Tallies(Struct):
 
     waiting_units: int  # enrolled and not yet counted, such as those with an open window
     units_without_value: int  # for any metric; these are not in n
-    missing_values: dict[str, int]  # counted units that each metric leaves out
+    missing_values: dict[str, int]  # counted units that each metric leaves out; empty while blind
     multiple_variants: int
     early_outcomes: int
     late_outcomes: int
@@ -56,6 +56,7 @@ class Precision(Struct):
     half_width: float | None
     target_half_width: float | None
     variance_removed: float | None  # by the covariate
+    capped_share: float | None  # of both variants together
     guard: Guard | None
 
 

@@ -28,7 +28,10 @@ class Replay:
 
     def add(self, data: Any) -> Stop | Status:
         """Add rows, one a unit, from a data frame or a mapping of names to arrays. Return the stop, or the status."""
-        keys = list(data if isinstance(data, Mapping) else getattr(data, "column_names", None) or data.columns)
+        names = data if isinstance(data, Mapping) else getattr(data, "column_names", getattr(data, "columns", None))
+        if names is None:
+            raise InputError(f"expected a data frame, or a mapping of names to arrays, and got a {type(data).__name__}")
+        keys = list(names)
         places = find_columns(list(map(str, keys)), self._table.required)
         columns = {name: _cells(data[keys[place]]) for name, place in places.items()}
         lengths = {len(cells) for cells in columns.values()}
@@ -57,6 +60,8 @@ def replay(
 
 
 def _cells(column: Any) -> Any:
+    if isinstance(column, np.ma.MaskedArray):
+        column = column.tolist()  # in which a masked cell is None
     array = np.asarray(column, dtype=object if isinstance(column, list | tuple) else None)
     if array.ndim != 1:
         raise InputError(f"a column has {array.ndim} dimensions, not 1")

@@ -59,6 +59,9 @@ def _in_order(experiment: Experiment, files: Mapping[str, Events]) -> list[Assig
     planned = [name for name, share in experiment.variants.items() if share]
     _check("assignment to the variant", planned, [event.variant for event in assignments], note)
     _check("outcome of the metric", list(experiment.events), [event.metric for event in outcomes], note)
+    if {event.unit_id for event in assignments}.isdisjoint(event.unit_id for event in outcomes):
+        examples = shown(outcomes[0].unit_id), shown(assignments[0].unit_id)
+        raise InputError("no outcome is of an assigned unit: the ids look like {} and like {}".format(*examples))
     events: list[Assignment | Outcome] = [
         *assignments,
         *(event for event in outcomes if event.metric in experiment.events),

@@ -9,6 +9,7 @@ from msgspec import Struct
 from scipy.optimize import brentq
 
 from halfwidth.model import times
+from halfwidth.model.errors import InputError, shown
 from halfwidth.model.experiment import Experiment
 from halfwidth.stages.monitor.translation import design_of
 from halfwidth.stats.arrays import Floats
@@ -61,17 +62,26 @@ def of_table(experiment: Experiment, table: Floats) -> list[Sample]:
 class Plan:
     """Every variant is taken to be like the baseline, which has one sample for each metric."""
 
-    def __init__(self, experiment: Experiment, baseline: list[Sample]) -> None:
+    def __init__(self, experiment: Experiment, baseline: list[Sample], table: Floats | None = None) -> None:
+        """A pilot's `table` says how many units have no value, and so add to the time but not to the precision."""
         self.experiment, design = experiment, design_of(experiment)
         primaries = [pair for pair in design.pairs if pair.role == "primary"]
-        self._comparisons = [_Comparison(experiment, design, pair, baseline[pair.metric]) for pair in primaries]
+        counted = None
+        if table is not None:
+            counted = int((~np.isnan([each.read(table)[0] for each in design.estimands])).any(axis=0).sum())
+        self._counted_share = counted / len(table) if counted and table is not None else 1
+        self._comparisons = [
+            _Comparison(experiment, design, pair, baseline[pair.metric], counted) for pair in primaries
+        ]
 
     def sizes(self, units_a_day: float | None) -> list[Size]:
         """The slowest comparison sets each."""
         by_rule = zip(*(comparison.sizes() for comparison in self._comparisons), strict=True)
         sizes = [max(alike, key=lambda size: size.units) for alike in by_rule]
         for size in sizes if units_a_day else []:
-            size.days = round(size.units / (units_a_day or 1) + (self.experiment.window or 0) / times.DAY, 1)
+            size.days = round(
+                size.units / self._counted_share / (units_a_day or 1) + (self.experiment.window or 0) / times.DAY, 1
+            )
         return sizes
 
     def widths(self, units: int) -> list[Width]:
@@ -86,6 +96,16 @@ class _Comparison:
     design: Design
     pair: Pair
     baseline: Sample
+    counted: int | None  # in the pilot, for any metric
+
+    def __post_init__(self) -> None:
+        self._present = self.baseline.moments.n / (self.counted or self.baseline.moments.n or 1)
+        with np.errstate(all="ignore"):
+            if not self._present or not 0 < self._unit_variance() < np.inf:
+                name = self.experiment.metrics[self.pair.metric].name
+                raise InputError(
+                    f"{shown(name)} has no variance to plan from, once its cap, covariate or denominator applies"
+                )
 
     def sizes(self) -> Iterator[Size]:
         section, hypothesis, alpha = self.experiment.design, self.pair.rule.hypothesis, self.pair.rule.alpha
@@ -144,12 +164,15 @@ class _Comparison:
         return float(self._at(1e12).unit_variance[0])
 
     def _total(self, pair_n: float) -> int:
-        return ceil(pair_n / self.design.pair_share(self.pair.variant))
+        return ceil(pair_n / self._present / self.design.pair_share(self.pair.variant))
 
     def _at(self, units: float) -> Contrast:
         sample, estimand = self.baseline, self.design.estimands[self.pair.metric]
         shares = {"not_zero": sample.not_zero / sample.moments.n, "not_one": sample.not_one / sample.moments.n}
-        sides = (_resized(sample, units * self.design.shares[variant], **shares) for variant in (0, self.pair.variant))
+        sides = (
+            _resized(sample, units * self._present * self.design.shares[variant], **shares)
+            for variant in (0, self.pair.variant)
+        )
         return estimand.contrast(*(Trace.at(side, estimand.partner is not None) for side in sides))
 
 

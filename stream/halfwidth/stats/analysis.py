@@ -17,6 +17,7 @@ from halfwidth.stats.sample import Sample, Trace
 
 _TRACED = 4096  # rows at once, so that their traces stay in the processor's cache
 _UNTRACED = 65_536
+_GUARDRAIL_WAITS = 5000  # units
 
 
 @dataclass
@@ -89,16 +90,20 @@ class _Batch:
     def _rule_stops(self) -> list[tuple[Reason, Flags]]:
         """A precision rule needs every primary pair at the same unit. Any one pair is enough for the others."""
         ways: dict[Reason, list[Flags]] = {"guardrail": []}
+        filled = np.ones(len(self.variants), np.bool_)  # every variant has min_units
         for index, pair in self.design.deciding:
             contrast, rule = self._contrast(pair), pair.rule
             passed = self.design.guards.passed(contrast)
             since, n_star = self._n_star(index, contrast, passed)
             passed[:since] = False
+            if pair.role == "primary":
+                filled &= contrast.smaller_n >= self.design.guards.min_units
             assert rule.reason is not None
             ways.setdefault(rule.reason, []).append(passed & rule.met(contrast, n_star, self._final))
             if (limit := self.design.max_forecast_units) and isinstance(rule, PrecisionRule):
                 too_far = rule.needs_more_than(limit * contrast.n / self._n, contrast, n_star)
                 ways.setdefault("forecast_exceeded", []).append(passed & too_far)
+        ways["significant"] = [filled & flags for flags in ways.get("significant", [])]
         needs_all = ("precision_reached", "power_reached")
         return [
             (reason, (np.all if reason in needs_all else np.any)(flags, axis=0))
@@ -111,10 +116,13 @@ class _Batch:
         pairs, share = self.design.pairs, self.design.pair_share
         if (known := self.state.n_stars[index]) is not None:
             return 0, known
-        if pairs[index].role == "guardrail":  # it takes the experiment's: that of the first primary pair to have one
+        if pairs[index].role == "guardrail":
+            # It takes that of the first primary pair to have one, but harm can't wait long on a rare event.
             found = [
                 (row, n / share(pairs[i].variant)) for i, (row, n) in self.tuned.items() if pairs[i].role == "primary"
             ]
+            if (overdue := first(contrast.n >= _GUARDRAIL_WAITS)) is not None:
+                found.append((overdue, self.design.max_units or 10 * _GUARDRAIL_WAITS))
             if found:
                 row, units = min(found, key=lambda each: (each[0], -each[1]))
                 self.tuned[index] = row, units * share(pairs[index].variant)

@@ -1,9 +1,11 @@
 """Reads assignments or outcomes from a file: JSON Lines as the worker would, or the rows of a table."""
 
+import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import chain
 from math import isnan
 from pathlib import Path
 from typing import Any, Literal
@@ -11,12 +13,12 @@ from typing import Any, Literal
 from halfwidth.model import times
 from halfwidth.model.dates import DateOrder
 from halfwidth.model.errors import InputError, shown
-from halfwidth.model.events import Assignment, Outcome, assignment_from, outcome_from
+from halfwidth.model.events import Assignment, Outcome, assignment_from, outcome_from, parse_value
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.sources import Source
 from halfwidth.offline.files.dates import read_dates
 from halfwidth.offline.files.formats import read_chunks
-from halfwidth.offline.files.numbers import NumberColumn
+from halfwidth.offline.files.numbers import MISSING, NumberColumn
 from halfwidth.offline.files.streams import OnProgress, Stream, opened
 from halfwidth.stages.ingest.json_text import decode_object
 from halfwidth.stages.ingest.mapped import MappedReader
@@ -28,6 +30,10 @@ FIELDS: dict[Kind, tuple[str, ...]] = {
     "assignments": ("unit_id", "variant", "timestamp", "experiment_id"),
     "outcomes": ("unit_id", "metric", "value", "timestamp", "event_id", "experiment_id", "days_after", "seconds_after"),
 }
+_ROUNDED = re.compile(r"\d[.,]\d+E\+\d\d")
+# A field that a table leaves out gets a default, which would be a misreading beside one of these columns.
+_LOOK_ALIKES = {"metric": ("event", "event_name"), "value": ("amount", "revenue"), "timestamp": ("time", "date", "ts")}
+_CENTURIES = 100_000 * times.DAY
 _DELAYS = {"days_after": times.DAY, "seconds_after": times.SECOND}
 
 
@@ -79,7 +85,7 @@ class EventFiles:
         found = {name: self.renamed.get(f"{kind}.{name}", self.renamed.get(name)) for name in self._fields(kind)}
         return {name: column for name, column in found.items() if column}
 
-    def _builder(self, kind: Kind) -> Callable[[dict[str, Any]], Assignment | Outcome]:
+    def _builder(self, kind: Kind) -> Callable[[dict[str, Any]], Assignment | Outcome | None]:
         experiment, implied = self.experiment, {}
         if experiment and kind == "assignments":
             implied["experiment_id"] = experiment.assigned_as or experiment.id
@@ -93,25 +99,28 @@ class EventFiles:
         # A JSON event that lacks a field is one that the worker would reject, so nothing is filled in.
         strict = {"experiment_id": None, "metric": None} if not named else {}
 
-        def read(text: bytes) -> Assignment | Outcome:
+        unseen = set(named.values())
+
+        def read(text: bytes) -> Assignment | Outcome | None:
             fields = decode_object(text)
+            unseen.difference_update(fields)
             return build(strict | fields | {name: fields.get(key) for name, key in named.items()})
 
         for record in stream.json_records():
-            yield from read_each(record, unusable, read)
+            yield from filter(None, read_each(record, unusable, read))
+        if unseen:
+            raise InputError(f"no event has the key {shown(min(unseen))}")
 
     def _from_table(self, stream: Stream, kind: Kind, unusable: list[Unusable]) -> Iterator[Assignment | Outcome]:
         rows, columns = self._columns(stream, kind)
         build = self._builder(kind)
         for row, *cells in zip(rows, *columns.values(), strict=True):
             fields = dict(zip(columns, cells, strict=True))
-            if any(name in fields and fields[name] is None for name in _DELAYS):
-                continue  # the row is there for its unit, which had no such event
-            if empty := [name for name in ("timestamp", "value") if fields.get(name, 0) is None]:
-                unusable.append(Unusable(row, None, None, f"{empty[0]} is missing"))
-                continue
             try:
-                yield build(fields)
+                if event := build(fields):
+                    if "timestamp" in fields and event.timestamp is None:
+                        raise InputError("timestamp is missing")
+                    yield event
             except InputError as error:
                 unusable.append(Unusable(row, None, None, str(error)))
 
@@ -123,12 +132,20 @@ class EventFiles:
         rows: list[int] = []
         cells: dict[str, list[Any]] = defaultdict(list)
         delimiter = ""
-        for chunk in read_chunks(stream, required, list(names.values())):
+        for chunk in read_chunks(stream, required, [*names.values(), *chain(*_LOOK_ALIKES.values())]):
             rows += chunk.rows
             delimiter = chunk.delimiter
             for column, values in chunk.columns.items():
                 cells[column] += list(values)
         present = {name: column for name, column in names.items() if column in cells}
+        matters = names.keys() & ({"metric"} if self.experiment else _LOOK_ALIKES.keys())
+        for name in sorted(matters - present.keys()):
+            if likely := [
+                column for column in _LOOK_ALIKES[name] if column in cells and column not in present.values()
+            ]:
+                raise InputError(
+                    f"there is no column {name!r}; if {likely[0]!r} holds it, say --column {name}={likely[0]}"
+                )
         return rows, {
             name: self._parsed(name, column, cells[column], rows, delimiter) for name, column in present.items()
         }
@@ -151,11 +168,23 @@ class EventFiles:
             return [
                 None if at is None else times.to_datetime(at) for at in read_dates(column, cells, rows, self.date_order)
             ]
-        if name in ("unit_id", "variant", "metric", "event_id", "experiment_id"):
+        if name in ("variant", "metric"):
             return [cell.strip() if isinstance(cell, str) else cell for cell in cells]
+        if name in ("unit_id", "event_id", "experiment_id"):
+            return [_id(cell, column, row) for cell, row in zip(cells, rows, strict=True)]
         return [
             None if isnan(number) else number for number in NumberColumn(column).read(cells, rows, delimiter).tolist()
         ]
+
+
+def _id(cell: Any, column: str, row: int) -> Any:
+    """An export writes a missing id as NULL or NA, a data frame may write 42 as 42.0, and Excel rounds a long one."""
+    text = str(cell).strip()
+    if text.lower() in MISSING:
+        return None
+    if _ROUNDED.fullmatch(text):
+        raise InputError(f"row {row}, column {shown(column)}: {text} is an id that a spreadsheet has rounded")
+    return text[:-2] if text.endswith(".0") and text[:-2].isdecimal() else text
 
 
 def read_mapped(path: Path, source: Source, on_progress: OnProgress) -> Events:
@@ -170,15 +199,15 @@ def _build(
     implied: dict[str, str],
     covariates: dict[str, str],
     fields: dict[str, Any],
-) -> Assignment | Outcome:
+) -> Assignment | Outcome | None:
+    delays = [(fields[name], unit) for name, unit in _DELAYS.items() if name in fields]
+    if any(delay is None for delay, _ in delays):
+        return None  # the row is there for its unit, which had no such event
     if covariates and "covariates" not in fields:
         fields["covariates"] = {name: fields.get(own) for own, name in covariates.items()}
     event = make(implied | fields)
-    delay = sum(
-        round(fields[name] * unit) for name, unit in _DELAYS.items() if isinstance(fields.get(name), int | float)
-    )
     if (moment := micros_of(event)) is not None:
-        event.timestamp = moment + delay
-        if moment + delay > times.now() + times.DAY:
-            raise InputError("timestamp: more than a day in the future")
+        event.timestamp = moment = moment + sum(round(parse_value(delay) * unit) for delay, unit in delays)
+        if not -_CENTURIES < moment <= times.now() + times.DAY:
+            raise InputError("timestamp: more than a day in the future, or centuries in the past")
     return event

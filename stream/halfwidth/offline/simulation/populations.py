@@ -62,6 +62,8 @@ class Resampled:
             if np.isnan(y).all():
                 raise InputError("a metric has no value in any row")
             scale = np.nanmean(x) if x is not None and estimand.is_ratio else 1.0
+            if not scale:
+                raise InputError("a denominator is 0 in every row")
             self._add(estimand.column, effect * (abs(np.nanmean(y)) if estimand.relative else scale))
         self.truths = [_truth(each, *(self._mean(each, treated) for treated in (False, True))) for each in estimands]
 

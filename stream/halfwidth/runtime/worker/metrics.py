@@ -61,6 +61,7 @@ _GAUGES = {
     "experiment_half_width": (_PAIR, "The half-width as the rule sees it."),
     "experiment_target_half_width": (_PAIR, "The half-width at which the rule stops."),
     "experiment_variance_removed_ratio": (_PAIR, "The share of the variance that the covariate removes."),
+    "experiment_capped_ratio": (_PAIR, "The share of both variants' units that are capped."),
     "experiment_advice": (["experiment", "kind"], "1 while exposure may end, or must go on after all."),
     "experiment_estimate": (_PAIR, "Absent while the experiment is blind."),
     "experiment_ci_low": (_PAIR, "The interval's low end. Absent while the experiment is blind."),
@@ -131,6 +132,7 @@ def _of_parts(status: Status) -> Iterator[Reading]:
         for gauge in ("half_width", "target_half_width"):
             yield Reading(gauge, [precision.metric, precision.variant], getattr(precision, gauge))
         yield Reading("variance_removed_ratio", [precision.metric, precision.variant], precision.variance_removed)
+        yield Reading("capped_ratio", [precision.metric, precision.variant], precision.capped_share)
     for comparison in status.comparisons:
         for gauge in ("estimate", "ci_low", "ci_high"):
             yield Reading(gauge, [comparison.metric, comparison.variant], getattr(comparison, gauge))

@@ -45,8 +45,9 @@ def _of_balance(tracker: Tracker) -> Iterator[tuple[AlertKind, str]]:
     elif progress.complete.counts != progress.enrolled.counts and _stands(tracker, progress.complete):
         yield (
             "missing_outcomes",
-            "The units that have a value for every metric are not in the planned shares "
-            f"({_split(tracker, progress.complete)}); leaving units out unevenly can bias the estimates.",
+            # No counts: under `mean` or `max` they would give each variant's rate of buying away.
+            "The units that have a value are not in the planned shares; "
+            "leaving units out unevenly can bias the estimates.",
         )
 
 

@@ -43,7 +43,7 @@ def status_of(tracker: Tracker, origin: str, now: int, blind: bool) -> Status:
         variants=_variants(tracker),
         precision=[_precision(experiment, readout) for readout in readouts],
         comparisons=[] if hidden else [_comparison(tracker, readout) for readout in readouts],
-        tallies=_tallies(tracker),
+        tallies=_tallies(tracker, hidden),
         warnings=health.warnings(tracker, readouts),
         advice=advice(tracker, outlook),
         summary=summary.of_running(experiment, tracker.n, guard, outlook),
@@ -109,14 +109,14 @@ def _variants(tracker: Tracker) -> list[VariantCount]:
     return [VariantCount(*row) for row in zip(*columns, strict=True)]
 
 
-def _tallies(tracker: Tracker) -> Tallies:
+def _tallies(tracker: Tracker, hidden: bool) -> Tallies:
     progress, tally = tracker.progress, tracker.progress.tally
     missing = {
         metric.name: progress.counted - sum(sample.moments.n for sample in samples)
         for metric, samples in zip(tracker.experiment.metrics, progress.analysis.samples, strict=True)
     }
     return Tallies(
-        missing_values={name: count for name, count in missing.items() if count},
+        missing_values={name: count for name, count in missing.items() if count and not hidden},
         waiting_units=tracker.enrolled - progress.counted,
         units_without_value=progress.counted - tracker.n,
         multiple_variants=tally.multiple_variants,
@@ -134,6 +134,7 @@ def _precision(experiment: Experiment, readout: Readout) -> Precision:
         half_width=readout.half_width,
         variance_removed=readout.variance_removed,
         target_half_width=readout.target_half_width,
+        capped_share=readout.capped_share,
         guard=readout.guard,
     )
 

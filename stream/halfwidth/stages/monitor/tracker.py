@@ -20,7 +20,7 @@ from halfwidth.stats.rule import Reason
 class Progress(Packed, tag="progress.1"):
     analysis: State
     enrolled: Balance
-    complete: Balance  # counted units with a value for every metric
+    complete: Balance  # counted units with a value for every metric that can stop the experiment
     counted: int = 0  # with a value or without
     tally: Tally = field(default_factory=Tally)
     first_counted_at: int | None = None
@@ -34,6 +34,9 @@ class Tracker:
     def __init__(self, experiment: Experiment, progress: Progress | None = None) -> None:
         self.experiment = experiment
         self.design = design_of(experiment)
+        deciding = [self.design.estimands[pair.metric] for _, pair in self.design.deciding]
+        denominators = {each.partner for each in deciding if each.is_ratio and each.partner is not None}
+        self._deciding_columns = sorted({each.column for each in deciding} | denominators)
         none = [0] * len(experiment.variants)
         self.progress = progress or Progress(State.empty(self.design), Balance([*none]), Balance([*none]))
         if experiment.max_units is not None and self.n >= experiment.max_units:
@@ -95,7 +98,7 @@ class Tracker:
             enrolled = enrolled[: taken if after is None else after[taken - 1]]
         progress.enrolled.add(enrolled, crossing, read_at)
         if taken:
-            complete = counted[:taken][~np.isnan(values[:taken, : len(self.experiment.measures)]).any(axis=1)]
+            complete = counted[:taken][~np.isnan(values[:taken, self._deciding_columns]).any(axis=1)]
             progress.complete.add(complete, progress.complete.crossing(shares, complete), read_at)
             progress.counted += taken
             progress.first_counted_at = progress.first_counted_at or now

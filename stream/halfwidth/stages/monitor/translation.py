@@ -50,21 +50,19 @@ def _pairs(experiment: Experiment) -> Iterator[Pair]:
         "secondary": section.alpha,
         "guardrail": section.alpha / max(roles["guardrail"] * len(treatments), 1),
     }
-    # A test with no effect to aim at has no target from which to estimate n*.
-    untargeted = section.rule == "group_sequential" or any(
-        experiment.targets(each) == (None, None) for each in experiment.primaries
-    )
-    n_star = section.expected_units or (experiment.max_units if untargeted else None)
     for index, metric in enumerate(experiment.metrics):
+        # A test with no effect to aim at has no target from which to estimate n*.
+        aims = [
+            experiment.targets(each) != (None, None)
+            for each in ([metric] if metric.role == "primary" else experiment.primaries)
+        ]
+        n_star = section.expected_units or (
+            None if all(aims) and section.rule != "group_sequential" else experiment.max_units
+        )
         for variant in treatments:
             share = shares[0] + shares[variant]
-            yield Pair(
-                index,
-                variant,
-                _rule(experiment, metric, alphas[metric.role], share),
-                n_star and n_star * share,
-                metric.role,
-            )
+            rule = _rule(experiment, metric, alphas[metric.role], share)
+            yield Pair(index, variant, rule, n_star and n_star * share, metric.role)
 
 
 def _rule(experiment: Experiment, metric: Metric, alpha: float, share: float) -> Rule:
