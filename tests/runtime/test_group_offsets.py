@@ -1,29 +1,37 @@
 import asyncio
+from types import SimpleNamespace
 
 import pytest
 from aiokafka import TopicPartition
 from aiokafka.errors import CoordinatorLoadInProgressError
-from aiokafka.protocol.commit import OffsetFetchResponse_v3
 
-from halfwidth.runtime.internals.kafka import group_offsets
+from halfwidth.runtime.internals.offsets import group_offset
 
 
-class Admin:
-    def __init__(self, topics, error_code):
-        self.response = OffsetFetchResponse_v3(0, topics, error_code)
+def ask(*answers):
+    """Each answer is the error code of the whole, and then the partition's offset and code, if it has a row."""
+    left = list(answers)
 
-    async def find_coordinator(self, group):
+    async def find_coordinator(group):
         return 1
 
-    async def _send_request(self, request, node):
-        return self.response
+    async def send(request, node):
+        assert request.prepare({9: (0, 9)}).require_stable
+        whole, *row = left.pop(0)
+        return SimpleNamespace(error_code=whole, topics=[("t", [(0, row[0], -1, "", row[1], {})], {})] if row else [])
+
+    admin = SimpleNamespace(find_coordinator=find_coordinator, _send_request=send)
+    return asyncio.run(group_offset(admin, "group", TopicPartition("t", 0)))
 
 
 def test_a_coordinator_that_is_still_loading_does_not_mean_reading_from_the_start():
     with pytest.raises(CoordinatorLoadInProgressError):
-        asyncio.run(group_offsets(Admin([], CoordinatorLoadInProgressError.errno), "group"))
+        ask((CoordinatorLoadInProgressError.errno,))
 
 
-def test_only_committed_partitions_have_an_offset():
-    admin = Admin([("t", [(0, 7, "", 0), (1, -1, "", 0)])], 0)
-    assert asyncio.run(group_offsets(admin, "group")) == {TopicPartition("t", 0): 7}
+def test_an_offset_in_an_open_transaction_is_waited_for():
+    assert ask((0, -1, 88), (0, 7, 0)) == 7
+
+
+def test_a_partition_that_was_never_committed_has_none():
+    assert ask((0, -1, 0)) is None

@@ -10,11 +10,9 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from aiokafka import AIOKafkaConsumer, TopicPartition
-from aiokafka.admin import AIOKafkaAdminClient
 from aiokafka.conn import collect_hosts, create_conn
 from aiokafka.consumer.fetcher import FetchError
-from aiokafka.errors import CorruptRecordException, for_code
-from aiokafka.protocol.commit import OffsetFetchRequest
+from aiokafka.errors import CorruptRecordException
 from aiokafka.protocol.metadata import MetadataRequest
 from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
 
@@ -98,15 +96,6 @@ def _committed(raw: Any, fetch: Fetch) -> Iterable[RecordBatch]:
                 raw._aborted_producers.discard(batch.producer_id)
         elif not (batch.is_transactional and batch.producer_id in raw._aborted_producers):
             yield batch
-
-
-async def group_offsets(admin: AIOKafkaAdminClient, group: str) -> dict[TopicPartition, int]:
-    """aiokafka overlooks an error in the answer as a whole, and takes "still loading" for "no offsets"."""
-    response = await admin._send_request(OffsetFetchRequest(group, None), await admin.find_coordinator(group))
-    found = [(TopicPartition(topic, each[0]), each[1], each[-1]) for topic, rows in response.topics for each in rows]
-    if code := response.error_code or next((code for _, _, code in found if code), 0):
-        raise for_code(code)(f"the offsets of the group {group}")
-    return {partition: offset for partition, offset, _ in found if offset >= 0}
 
 
 def wake_fetcher(consumer: AIOKafkaConsumer) -> None:

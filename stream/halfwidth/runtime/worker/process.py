@@ -17,7 +17,7 @@ from halfwidth.model.errors import InputError, UnavailableError
 from halfwidth.runtime.cluster.connection import patiently
 from halfwidth.runtime.cluster.reading import offsets, read_range
 from halfwidth.runtime.cluster.topics import ROLES, ensure, setting
-from halfwidth.runtime.internals.kafka import group_offsets
+from halfwidth.runtime.internals.offsets import group_offset
 from halfwidth.runtime.worker import metrics
 from halfwidth.runtime.worker.app import Cluster, Processor, Settings
 from halfwidth.runtime.worker.web import serving
@@ -114,7 +114,8 @@ class _Worker:
             async for _ in read_range(reader, changelog, *await offsets(reader, changelog)):
                 has_history = True
                 break
-        if has_history and not await group_offsets(admin, topics.prefix):
+        # The first commit to that changelog carried this offset too.
+        if has_history and await group_offset(admin, topics.prefix, TopicPartition(topics["units"], 0)) is None:
             raise InputError(
                 f"the consumer group {topics.prefix} has lost its offsets, and reading the input again would count "
                 "outcomes twice; set them to the time at which the workers stopped, or take a new --prefix"

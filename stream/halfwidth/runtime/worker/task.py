@@ -17,7 +17,8 @@ from halfwidth.runtime.cluster.connection import BROKER_ERRORS, Connection
 from halfwidth.runtime.cluster.reading import offsets
 from halfwidth.runtime.cluster.topics import Topics
 from halfwidth.runtime.internals.faust_driver import BatchingApp
-from halfwidth.runtime.internals.kafka import Fetch, group_offsets
+from halfwidth.runtime.internals.kafka import Fetch
+from halfwidth.runtime.internals.offsets import group_offset
 from halfwidth.runtime.worker import metrics
 from halfwidth.runtime.worker.abreast import Abreast, span
 from halfwidth.runtime.worker.inbox import Inbox
@@ -134,7 +135,7 @@ class Task:
             first, end = await offsets(probe, spec.source)
             if spec.table is None:
                 async with self._connection.open(AIOKafkaAdminClient) as admin:
-                    position = (await group_offsets(admin, self._topics.prefix)).get(spec.source)
+                    position = await group_offset(admin, self._topics.prefix, spec.source)
             else:
                 table = self._table = Table(spec.table)
                 async with self._connection.reader(auto_offset_reset="none") as reader:

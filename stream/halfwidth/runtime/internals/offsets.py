@@ -1,0 +1,58 @@
+"""Reads a group's committed offsets so that they can be trusted, which aiokafka's own request doesn't.
+
+It overlooks an error in the answer as a whole, and takes "still loading" for "no offsets". And without
+`require_stable` (KIP-447, Kafka 2.5), a coordinator that has just started may answer with old offsets or none.
+"""
+
+import asyncio
+from typing import Any
+
+from aiokafka import TopicPartition
+from aiokafka.admin import AIOKafkaAdminClient
+from aiokafka.errors import for_code
+from aiokafka.protocol.api import Request, RequestStruct, Response
+from aiokafka.protocol.types import Boolean, CompactArray, CompactString, Int16, Int32, Int64, Schema, TaggedFields
+
+_UNSTABLE_OFFSET_COMMIT = 88
+_TEXT = CompactString("utf-8")
+_TAGS = "tags", TaggedFields
+
+
+class _Answer(Response):  # type: ignore[misc]
+    API_KEY, API_VERSION = 9, 7
+    _PARTITION = ("partition", Int32), ("offset", Int64), ("epoch", Int32), ("metadata", _TEXT), ("error_code", Int16)
+    _TOPIC = ("topic", _TEXT), ("partitions", CompactArray(*_PARTITION, _TAGS))
+    SCHEMA = Schema(("throttle_time_ms", Int32), ("topics", CompactArray(*_TOPIC, _TAGS)), ("error_code", Int16), _TAGS)
+
+
+class _Question(RequestStruct):  # type: ignore[misc]
+    API_KEY, API_VERSION, FLEXIBLE_VERSION, RESPONSE_TYPE = 9, 7, True, _Answer
+    _TOPIC = ("topic", _TEXT), ("partitions", CompactArray(Int32))
+    SCHEMA = Schema(("group", _TEXT), ("topics", CompactArray(*_TOPIC, _TAGS)), ("require_stable", Boolean), _TAGS)
+
+
+class _StableOffsetFetch(Request[_Question]):  # type: ignore[misc]
+    API_KEY = 9
+
+    def __init__(self, group: str, partition: TopicPartition) -> None:
+        self._fields: Any = group, [(partition.topic, [partition.partition], {})], True, {}
+
+    def build(self, request_struct_class: Any) -> Any:
+        return request_struct_class(*self._fields)
+
+
+async def group_offset(admin: AIOKafkaAdminClient, group: str, partition: TopicPartition) -> int | None:
+    """None only if the coordinator says, of this very partition, that nothing was ever committed."""
+    async with asyncio.timeout(30):
+        while True:
+            answer = await admin._send_request(
+                _StableOffsetFetch(group, partition), await admin.find_coordinator(group)
+            )
+            _, offset, _, _, code, _ = (
+                (0, 0, 0, "", answer.error_code, {}) if answer.error_code else answer.topics[0][1][0]
+            )
+            if not code:
+                return int(offset) if offset >= 0 else None
+            if code != _UNSTABLE_OFFSET_COMMIT:
+                raise for_code(code)(f"the offsets of the group {group}")
+            await asyncio.sleep(0.05)  # a transaction that holds this offset is still open
