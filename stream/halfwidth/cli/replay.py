@@ -1,5 +1,6 @@
 """`halfwidth replay`."""
 
+import gc
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
@@ -55,6 +56,9 @@ def replay(
     from halfwidth.offline.files.events import FIELDS, EventFiles
     from halfwidth.offline.table_replay import Columns, replay_table
 
+    # Rows live briefly and form no cycles, and the default collector would scan SciPy's objects for each few thousand.
+    gc.freeze()
+    gc.set_threshold(200_000)
     experiment = load_experiment(file)
     paths: dict[Kind, Path] = {kind: path for kind, path in zip(FIELDS, (assignments, outcomes), strict=True) if path}
     if data and not paths and not events:
