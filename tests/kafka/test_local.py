@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import subprocess
+from functools import partial
 
 import psutil
 
@@ -21,7 +22,9 @@ def test_the_demo_narrows_and_stops(java):
 
 
 def test_ctrl_c_leaves_no_process(java):
-    demo = psutil.Popen([HALFWIDTH, "demo"], stdout=subprocess.PIPE, start_new_session=True)
+    # A job that a shell starts in the background ignores Ctrl-C, and so would this child of it.
+    heeding = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    demo = psutil.Popen([HALFWIDTH, "demo"], stdout=subprocess.PIPE, start_new_session=True, preexec_fn=heeding)
     with demo:
         try:
             next(line for line in demo.stdout if b"Shoppers" in line)

@@ -98,7 +98,8 @@ class _Run:
             return found
         time.sleep(2)  # for a second stop event, should one be on its way
         found = load.problems(deployment.read("stops")) + [f"{name} never stopped" for name in missing]
-        found += [f"an alert: {alert['summary']}" for alert in deployment.read("alerts")]
+        alerts = [alert for alert in deployment.read("alerts") if alert["kind"] != "enough_enrolled"]  # that is advice
+        found += [f"an alert: {alert['summary']}" for alert in alerts]
         found += [f"{name} exited" for name, worker in self.workers.items() if worker.process.poll() is not None]
         if (rejected := len(deployment.read("rejected"))) != load.bad:
             found.append(f"{rejected} events were rejected, not {load.bad}")
