@@ -1,7 +1,9 @@
 """Parses a column at once if all of it is in a common spelling, and otherwise by the model's parser for each value."""
 
 from contextlib import suppress
-from datetime import datetime
+from datetime import datetime, timedelta
+from itertools import repeat
+from operator import floordiv, sub
 from typing import Any
 
 import msgspec
@@ -46,9 +48,8 @@ def parse_times(table: Table, column: list[Any], spelling: Spelling) -> list[Any
     if kinds == {str}:
         with suppress(ValueError, TypeError):
             # A time with no zone raises. That covers epoch numbers as text, some of which look like dates.
-            moments = map(datetime.fromisoformat, map(str.upper, map(str.strip, column)))
-            ages = [moment - _EPOCH for moment in moments]
-            micros = [(age.days * 86_400 + age.seconds) * 1_000_000 + age.microseconds for age in ages]
+            ages = map(sub, map(datetime.fromisoformat, column), repeat(_EPOCH))
+            micros = list(map(floordiv, ages, repeat(timedelta.resolution)))
             if min(micros) >= 0:  # an earlier one may stand for "unset"
                 return micros
     return table.parsed(column, spelling.time)
