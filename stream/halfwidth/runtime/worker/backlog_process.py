@@ -14,7 +14,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from multiprocessing.connection import Connection
 from typing import NamedTuple
 
@@ -33,9 +33,10 @@ from halfwidth.stages.stage import Round
 
 log = logging.getLogger(__name__)
 
-_PAUSE_SECONDS = 1
+_PAUSE_SECONDS = 0.4
 _IDLE_SECONDS = 60  # after which the process ends, and gives its memory back
 _RETRY_SECONDS = 60
+_ENOUGH_JOBS = 3  # take about as long as one of join's steps
 
 
 class Job(NamedTuple):
@@ -59,6 +60,7 @@ class BacklogProcess:
         self._sender, self._receiver = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
         self._process: subprocess.Popen[bytes] | None = None
         self._connection: Connection | None = None  # once the process is up
+        self._answers: list[Future[Step | None]] = []
         self._may_start_at = 0.0 if _cores() > 1 else float("inf")
 
     def submit(self, job: Job) -> "asyncio.Future[Step | None] | None":
@@ -70,7 +72,12 @@ class BacklogProcess:
             return None
         self._sender.submit(connection.send, job)  # if this fails, so does receiving
         # Answers are told apart by their order alone, so each must be taken even if its task is gone.
-        return asyncio.shield(asyncio.wrap_future(self._receiver.submit(self._answer, connection)))
+        self._answers.append(answer := self._receiver.submit(self._answer, connection))
+        answer.add_done_callback(self._answers.remove)
+        return asyncio.shield(asyncio.wrap_future(answer))
+
+    def has_work(self) -> bool:
+        return len(self._answers) >= _ENOUGH_JOBS
 
     def close(self) -> None:
         self._may_start_at = float("inf")

@@ -25,7 +25,7 @@ class Inbox:
         self._batches: deque[tuple[RecordBatch, int]] = deque()  # each with its first new offset
         self._queued_bytes = 0
         self._fitting: float = _FULL_BYTES  # how many of those make a round, as last seen
-        self._offered_until = position
+        self._lent_until, self._lent_bytes = position, 0  # what `backlog` gave out
         self._records = list(first)
         self._sizes = _sizes(self._records)
 
@@ -42,7 +42,12 @@ class Inbox:
 
     @property
     def is_full(self) -> bool:
-        return self._queued_bytes > _FULL_BYTES
+        return self._queued_bytes - self._lent_bytes > _FULL_BYTES
+
+    @property
+    def has_full_round(self) -> bool:
+        """Or what a step left over, which waiting would not add to."""
+        return self.is_full or bool(self._records)
 
     def offer(self, fetch: Fetch) -> bool:
         """False at a hole, where the partition must be read again from `expected`."""
@@ -57,6 +62,7 @@ class Inbox:
 
     def peek(self) -> list[Record]:
         """A round's worth of records, and at least one if there is any."""
+        self._lent_bytes = 0
         room = 0 if self._records else self.round_bytes  # what was left over goes first, and alone
         while self._batches and room > 0 and len(self._records) < _ROUND_RECORDS:
             batch, first = self._batches.popleft()
@@ -76,11 +82,11 @@ class Inbox:
             return []
         batches = [batch for batch, _ in self._batches]
         batches = batches[: bisect_right(list(accumulate(len(each.data) for each in batches)), self._fitting) or 1]
-        self._offered_until = batches[-1].next_offset
+        self._lent_until, self._lent_bytes = batches[-1].next_offset, sum(len(each.data) for each in batches)
         return batches
 
     def skip_to(self, position: int) -> None:
-        before = self._queued_bytes
+        before, self._lent_bytes = self._queued_bytes, 0
         while self._batches and self._batches[0][0].next_offset <= position:
             self._queued_bytes -= len(self._batches.popleft()[0].data)
         if self._batches:
@@ -89,7 +95,7 @@ class Inbox:
         # What is offered beyond a round is copied and decompressed in vain.
         self._fitting = (
             before - self._queued_bytes
-            if position < self._offered_until
+            if position < self._lent_until
             else min(self._fitting * 1.03 + 1000, _FULL_BYTES)
         )
 

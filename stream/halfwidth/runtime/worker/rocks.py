@@ -111,7 +111,7 @@ def wipe(path: Path) -> None:
 def _options(open_files: int) -> rocksdict.Options:
     """One block cache serves every partition, and holds their indexes and filters too."""
     blocks = rocksdict.BlockBasedOptions()
-    blocks.set_block_cache(rocksdict.Cache(48 * _MIB))
+    blocks.set_block_cache(rocksdict.Cache(32 * _MIB))
     blocks.set_cache_index_and_filter_blocks(True)
     blocks.set_pin_l0_filter_and_index_blocks_in_cache(True)
     blocks.set_bloom_filter(10, False)  # most reads are for a unit that is not there yet
@@ -123,7 +123,7 @@ def _options(open_files: int) -> rocksdict.Options:
     options.create_if_missing(True)
     options.set_block_based_table_factory(blocks)
     options.set_compression_type(rocksdict.DBCompressionType.lz4())
-    options.set_write_buffer_size(12 * _MIB)
+    options.set_write_buffer_size(8 * _MIB)
     options.set_max_write_buffer_number(2)
     options.set_memtable_whole_key_filtering(True)
     options.set_memtable_prefix_bloom_ratio(0.05)

@@ -10,7 +10,7 @@ from halfwidth.runtime.worker.alignment import SourceAlignment
 from halfwidth.runtime.worker.backlog_process import BacklogProcess
 from halfwidth.runtime.worker.coalescing import Coalescing
 from halfwidth.runtime.worker.context import Context
-from halfwidth.runtime.worker.pacing import BacklogPacing
+from halfwidth.runtime.worker.pacing import Pacing
 from halfwidth.runtime.worker.task import TaskSpec
 from halfwidth.runtime.worker.ticker import Ticker
 from halfwidth.stages.assembly import join_stage, monitor_stage
@@ -19,7 +19,7 @@ from halfwidth.stages.ingest.ingest import DefinitionIngest, EventIngest
 from halfwidth.stages.ingest.mapped import MappedReader, readers_for
 from halfwidth.stages.stage import Stage, Store
 
-_ROUND_BYTES = 8 << 20
+_INGEST_ROUND_BYTES, _JOIN_ROUND_BYTES = 14 << 20, 8 << 20
 _BACKLOG_RECORDS = 50_000
 _LIVE_LINGER_SECONDS = 0.05  # a stop waits for it
 
@@ -32,7 +32,7 @@ class Specs:
         self._readers = readers_for(topics["assignments"], topics["outcomes"], settings.sources, schemas)
         self._alignment = SourceAlignment()
         self._in_backlog: Callable[[], bool] = lambda: ticker.unread > _BACKLOG_RECORDS
-        self._pacing = BacklogPacing(self._in_backlog)
+        self._pacing = Pacing(self._in_backlog, backlog_process.has_work, lambda: context.clock.now() >= ticker.due_at)
 
     def ingest(self, source: TopicPartition) -> TaskSpec:
         place, registry = self._context.place(source), self._context.settings.registry
@@ -43,7 +43,7 @@ class Specs:
             "ingest",
             source,
             partial(EventIngest, place, reader),
-            round_bytes=_ROUND_BYTES,
+            round_bytes=_INGEST_ROUND_BYTES,
             # Slow commits mean a busy broker, and fewer of them then shorten every stage's wait.
             linger=lambda step, commit: commit,
             alignment=self._alignment,
@@ -58,7 +58,7 @@ class Specs:
             source,
             partial(Coalescing, make),
             table,
-            round_bytes=_ROUND_BYTES,
+            round_bytes=_JOIN_ROUND_BYTES,
             linger=lambda step, commit: commit / 2,
             pacing=self._pacing,
         )

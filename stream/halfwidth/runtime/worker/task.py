@@ -22,14 +22,14 @@ from halfwidth.runtime.internals.epochs import truncation
 from halfwidth.runtime.internals.faust_driver import BatchingApp
 from halfwidth.runtime.internals.faust_store import TransactionalStore
 from halfwidth.runtime.internals.throttle import THROTTLE
-from halfwidth.runtime.worker import metrics
+from halfwidth.runtime.worker import allocator, metrics
 from halfwidth.runtime.worker.alignment import SourceAlignment, span
 from halfwidth.runtime.worker.backlog_process import BacklogProcess, Job, Step
 from halfwidth.runtime.worker.committer import Committer
 from halfwidth.runtime.worker.context import Context
 from halfwidth.runtime.worker.feed import Feed
 from halfwidth.runtime.worker.inbox import Inbox
-from halfwidth.runtime.worker.pacing import BacklogPacing
+from halfwidth.runtime.worker.pacing import Pacing
 from halfwidth.runtime.worker.resuming import resume
 from halfwidth.runtime.worker.rocks import DamagedStoreError, wipe
 from halfwidth.runtime.worker.round_limits import RoundLimits
@@ -54,7 +54,7 @@ class TaskSpec:
     round_bytes: int = 1 << 20
     # The pause in which the next batch can grow, from the seconds that the step and the commit took.
     linger: Callable[[float, float], float] = lambda step, commit: 0
-    pacing: BacklogPacing | None = None
+    pacing: Pacing | None = None
     alignment: SourceAlignment | None = None
     backlog_process: BacklogProcess | None = None
     prepare: Callable[[Sequence[Record]], Awaitable[None]] | None = None  # any I/O that a step of these records needs
@@ -177,6 +177,8 @@ class Task:
         wake_at = owned.stage.wake_at
         waits = owned.committer.owed_in(self.position), None if wake_at is None else (wake_at - clock.now()) / SECOND
         await owned.feed.wait(self.position, min((each for each in waits if each is not None), default=None))
+        if spec.pacing:
+            await spec.pacing.wait(lambda: inbox.has_full_round or owned.stage.wake_at == 0)
         self.wait.go_on("working")
         await self._check_new_leader(owned.feed)
         done, times_read, seconds = await self._step_elsewhere(inbox) or await self._step(owned.stage, inbox)
@@ -188,9 +190,8 @@ class Task:
         _note(done, owned.statuses)
         if behind and spec.alignment:
             await spec.alignment.wait(spec.source, *times_read)
-        await asyncio.sleep(0 if behind else min(spec.linger(seconds, time.monotonic() - stepped), 1))
-        if spec.pacing:
-            await spec.pacing.wait(lambda: inbox.is_full or owned.stage.wake_at == 0)
+        has_work = behind or owned.stage.wake_at == 0
+        await asyncio.sleep(0 if has_work else min(spec.linger(seconds, time.monotonic() - stepped), 1))
 
     async def _check_new_leader(self, feed: Feed) -> None:
         if (new_epoch := feed.new_epoch) is None:
@@ -234,6 +235,8 @@ class Task:
             return None
         inbox.skip_to(step.position)
         self._next_step = self._submit(inbox)  # to run while this one is committed
+        if self._next_step is None:
+            allocator.release_freed_memory()  # the backlog's windows close next, which is when the worker is largest
         return step.done, step.times_read, 0
 
     def _submit(self, inbox: Inbox) -> "asyncio.Future[Step | None] | None":

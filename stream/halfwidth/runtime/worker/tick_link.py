@@ -37,7 +37,9 @@ async def keep_ticking(context: Context, ticker: Ticker) -> None:
                         await _tick(context, ticker, link)
                     ticker.in_touch = True
                     denials.clear()
-                    await asyncio.sleep(1 - context.clock.now() % SECOND / SECOND)
+                    now = context.clock.now()
+                    ticker.due_at = BrokerTime(now - now % SECOND + SECOND)
+                    await asyncio.sleep((ticker.due_at - now) / SECOND)
         except BROKER_ERRORS as error:
             if denial(error) and not context.clock.started.is_set():
                 raise

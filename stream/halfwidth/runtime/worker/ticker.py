@@ -56,6 +56,7 @@ class _Notes:
 class Ticker:
     def __init__(self, inputs: Collection[str], tasks: Mapping[TopicPartition, Reading]) -> None:
         self.ends: dict[TopicPartition, Ends] = {}
+        self.due_at = BrokerTime(0)  # of the next tick, until it has been sent
         self.in_touch = False
         self.failure: str | None = None  # why it was last out of touch
         self._inputs, self._tasks = inputs, tasks

@@ -50,7 +50,7 @@ def _app(settings: Settings) -> BatchingApp:
         request_timeout_ms=session_ms + 15_000,
         max_poll_interval_ms=2**31 - 1,
         metadata_max_age_ms=5000,  # how soon added partitions are noticed
-        max_partition_fetch_bytes=1 << 20,
+        max_partition_fetch_bytes=1_600_000,
         fetch_max_wait_ms=250,
     )
     return BatchingApp(settings.topics.prefix, options, store=faust_store.URL, datadir=settings.data_dir)
