@@ -83,9 +83,10 @@ def restore(broker: str) -> None:
 
 @main.command()
 @click.option("--stops", default=40, show_default=True)
+@click.option("--rate", default=4000, show_default=True, help="Events a second for another experiment.")
 @click.pass_obj
-def latency(broker: str, stops: int) -> None:
-    """Until a stop can be read, beside 4,000 events a second; then CPU when idle."""
+def latency(broker: str, stops: int, rate: int) -> None:
+    """Until a stop can be read, beside other traffic; then CPU when idle."""
     with deployed(broker) as deployment:
         worker = deployment.worker().ready()
         lengths = {"window": f"{WINDOW_SECONDS}s", "grace": f"{GRACE_SECONDS}s"}
@@ -96,7 +97,7 @@ def latency(broker: str, stops: int) -> None:
         )
         deployment.wait_for("status", 2 * stops + 1)
         with closing(deployment.consumer("stops")) as consumer:
-            traffic = Traffic(deployment, consumer)
+            traffic = Traffic(deployment, consumer, rate // 2)
             traffic.run_for(3)
             _show_delays("the deciding event", [_after_event(traffic, f"first{n}") for n in range(stops)])
             _show_delays("the end of grace", [_after_grace(traffic, f"windowed{n}") for n in range(stops)])
@@ -106,11 +107,11 @@ def latency(broker: str, stops: int) -> None:
 
 
 class Traffic:
-    """Sends 2,000 units a second to an experiment that never stops, whenever it is waiting."""
+    """Sends units to an experiment that never stops, whenever it is waiting."""
 
-    def __init__(self, deployment: Deployment, stops: Consumer) -> None:
+    def __init__(self, deployment: Deployment, stops: Consumer, units_a_second: int) -> None:
         self._deployment, self._producer, self._stops = deployment, deployment.producer(linger_ms=0), stops
-        self._started, self._units = time.monotonic(), 0
+        self._started, self._units, self._rate = time.monotonic(), 0, units_a_second
 
     def send(self, role: str, **event: object) -> None:
         self._producer.produce(self._deployment.topic(role), json.dumps(event), partition=self._units % 4)
@@ -126,7 +127,7 @@ class Traffic:
         assert stop.key() == experiment.encode()
 
     def _poll(self) -> Message | None:
-        while self._units < 2000 * (time.monotonic() - self._started):
+        while self._units < self._rate * (time.monotonic() - self._started):
             self._units += 1
             self.send("assignments", experiment_id="e", unit_id=f"u{self._units}", variant="ab"[self._units % 2])
             self.send("outcomes", unit_id=f"u{self._units}", metric="m", value=self._units % 7)

@@ -38,6 +38,24 @@ def test_a_round_is_bounded_in_bytes_however_well_its_batch_was_compressed():
     assert rounds == [[offset, offset + 1] for offset in range(0, 100, 2)]
 
 
+def test_batches_lent_to_the_second_process_leave_room_for_the_next_round():
+    inbox = Inbox(0, 1000)
+    inbox.offer(Fetch(0, 4, [RecordBatch(n, n + 1, False, bytes(1_000_000)) for n in range(4)]))
+    assert inbox.is_full
+    assert len(inbox.backlog()) == 3
+    assert not inbox.is_full
+    inbox.offer(Fetch(4, 7, [RecordBatch(n, n + 1, False, bytes(1_000_000)) for n in range(4, 7)]))
+    assert inbox.is_full
+
+
+def test_what_a_step_left_over_is_a_full_round():
+    inbox = Inbox(0, 1000)
+    inbox.offer(Fetch(0, 3, [batch(0, 3)]))
+    assert not inbox.has_full_round
+    inbox.drop(len(inbox.peek()) - 1)
+    assert inbox.has_full_round
+
+
 def test_a_step_elsewhere_may_end_inside_a_batch():
     inbox = Inbox(0, 1000)
     inbox.offer(Fetch(0, 9, [batch(0, 3), batch(3, 6), batch(6, 9)]))

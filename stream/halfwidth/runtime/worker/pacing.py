@@ -1,4 +1,4 @@
-"""When one worker's join tasks take their steps, each of which blocks the event loop. No result depends on this."""
+"""When one worker's tasks take their steps. No result depends on this."""
 
 import asyncio
 import time
@@ -7,10 +7,32 @@ from dataclasses import dataclass
 
 _LONGEST_WAIT_SECONDS = 5
 _POLL_SECONDS = 0.01
+_COMMITS_A_PAUSE = 2.5
+_LONGEST_COMMIT_SECONDS = 0.2  # a slower one says more of a backlog or an outage than of the load
+
+
+class IngestPacing:
+    """Tasks that have caught up start their next rounds together.
+
+    Join and monitor then get one batch from all of them, and the time between to pass it on. Out of step, they would
+    all commit without a pause, and a stop would wait in a queue at each stage.
+    """
+
+    def __init__(self) -> None:
+        self._mean_commit = self._next_round_at = 0.0
+
+    def linger(self, step: float, commit: float) -> float:
+        now = time.monotonic()
+        self._mean_commit += (min(commit, _LONGEST_COMMIT_SECONDS) - self._mean_commit) / 16
+        if now >= self._next_round_at:
+            self._next_round_at = now + _COMMITS_A_PAUSE * self._mean_commit
+        return self._next_round_at - now
 
 
 @dataclass
-class Pacing:
+class JoinPacing:
+    """Each of join's steps blocks the event loop, so it first lets others have their turn."""
+
     in_backlog: Callable[[], bool]
     ingest_has_work: Callable[[], bool]  # enough in the second process to last through a step
     tick_is_due: Callable[[], bool]

@@ -10,7 +10,7 @@ from halfwidth.runtime.worker.alignment import SourceAlignment
 from halfwidth.runtime.worker.backlog_process import BacklogProcess
 from halfwidth.runtime.worker.coalescing import Coalescing
 from halfwidth.runtime.worker.context import Context
-from halfwidth.runtime.worker.pacing import Pacing
+from halfwidth.runtime.worker.pacing import IngestPacing, JoinPacing
 from halfwidth.runtime.worker.task import TaskSpec
 from halfwidth.runtime.worker.ticker import Ticker
 from halfwidth.stages.assembly import join_stage, monitor_stage
@@ -21,7 +21,6 @@ from halfwidth.stages.stage import Stage, Store
 
 _INGEST_ROUND_BYTES, _JOIN_ROUND_BYTES = 14 << 20, 8 << 20
 _BACKLOG_RECORDS = 50_000
-_LIVE_LINGER_SECONDS = 0.05  # a stop waits for it
 
 
 class Specs:
@@ -32,7 +31,10 @@ class Specs:
         self._readers = readers_for(topics["assignments"], topics["outcomes"], settings.sources, schemas)
         self._alignment = SourceAlignment()
         self._in_backlog: Callable[[], bool] = lambda: ticker.unread > _BACKLOG_RECORDS
-        self._pacing = Pacing(self._in_backlog, backlog_process.has_work, lambda: context.clock.now() >= ticker.due_at)
+        self._ingest_pacing = IngestPacing()
+        self._join_pacing = JoinPacing(
+            self._in_backlog, backlog_process.has_work, lambda: context.clock.now() >= ticker.due_at
+        )
 
     def ingest(self, source: TopicPartition) -> TaskSpec:
         place, registry = self._context.place(source), self._context.settings.registry
@@ -44,8 +46,7 @@ class Specs:
             source,
             partial(EventIngest, place, reader),
             round_bytes=_INGEST_ROUND_BYTES,
-            # Slow commits mean a busy broker, and fewer of them then shorten every stage's wait.
-            linger=lambda step, commit: commit,
+            linger=self._ingest_pacing.linger,
             alignment=self._alignment,
             backlog_process=None if prepare else self._backlog_process,  # which knows no schemas
             prepare=prepare,
@@ -59,8 +60,7 @@ class Specs:
             partial(Coalescing, make),
             table,
             round_bytes=_JOIN_ROUND_BYTES,
-            linger=lambda step, commit: commit / 2,
-            pacing=self._pacing,
+            pacing=self._join_pacing,
         )
 
     def monitor(self, table: Any, source: TopicPartition) -> TaskSpec:
@@ -74,5 +74,4 @@ class Specs:
 
     def _monitor_linger(self, step: float, commit: float) -> float:
         """Its cost is mostly for each experiment in a round, so it gains the most from larger rounds."""
-        seconds = 10 * step + 8 * max(0, commit - 0.03)
-        return seconds if self._in_backlog() else min(seconds, max(_LIVE_LINGER_SECONDS, 2 * step))
+        return 10 * step + 8 * max(0, commit - 0.03) if self._in_backlog() else 2 * step

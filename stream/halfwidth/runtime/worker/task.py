@@ -29,7 +29,7 @@ from halfwidth.runtime.worker.committer import Committer
 from halfwidth.runtime.worker.context import Context
 from halfwidth.runtime.worker.feed import Feed
 from halfwidth.runtime.worker.inbox import Inbox
-from halfwidth.runtime.worker.pacing import Pacing
+from halfwidth.runtime.worker.pacing import JoinPacing
 from halfwidth.runtime.worker.resuming import resume
 from halfwidth.runtime.worker.rocks import DamagedStoreError, wipe
 from halfwidth.runtime.worker.round_limits import RoundLimits
@@ -54,7 +54,7 @@ class TaskSpec:
     round_bytes: int = 1 << 20
     # The pause in which the next batch can grow, from the seconds that the step and the commit took.
     linger: Callable[[float, float], float] = lambda step, commit: 0
-    pacing: Pacing | None = None
+    pacing: JoinPacing | None = None
     alignment: SourceAlignment | None = None
     backlog_process: BacklogProcess | None = None
     prepare: Callable[[Sequence[Record]], Awaitable[None]] | None = None  # any I/O that a step of these records needs
@@ -79,7 +79,6 @@ class Task:
         self._app, self._context = app, context
         self.wait = Wait()
         self._limits, self._denials = RoundLimits(spec.round_bytes), Denials()
-        self._failed_at: int | None = None  # the position from which a round of records could not be committed
         self._closing = False
         self._next_step: asyncio.Future[Step | None] | None = None
         self.running = asyncio.ensure_future(self._run())
@@ -206,17 +205,13 @@ class Task:
         if delay := THROTTLE.write_delay:  # better before the transaction's time starts to run
             self.wait.go_on("throttled by Kafka")
             await asyncio.sleep(delay)
-        self.wait.go_on("committing")
-        throttled, is_progress = THROTTLE.total(), position != self._failed_at
-        if position != self.position:
-            self._failed_at = self.position  # unless what follows succeeds
+        self.wait.begin_commit(self.position, position)
+        throttled = THROTTLE.total()
         await owned.committer.commit(done, position, owned.feed.epoch_before(position))
         self.position = position
         self._limits.note_commit(THROTTLE.total() - throttled + THROTTLE.write_delay)
         owned.feed.inbox.round_bytes = self._limits.bytes
-        if is_progress:
-            self._failed_at = None
-            self.wait.end()
+        if self.wait.end_commit():
             self._denials.clear()
 
     async def _step(self, stage: Stage, inbox: Inbox) -> _Stepped:

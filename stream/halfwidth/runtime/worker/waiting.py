@@ -10,6 +10,8 @@ class Wait:
         self._since: float | None = None
         self._doing = ""
         self._failure: str | None = None
+        self._stuck_at: int | None = None  # the position from which a round of records could not be committed
+        self._is_progress = False
 
     @property
     def seconds(self) -> float:
@@ -26,5 +28,15 @@ class Wait:
         self.go_on("starting over")
         self._failure = cause
 
-    def end(self) -> None:
-        self._since = self._failure = None
+    def begin_commit(self, start: int, end: int) -> None:
+        """Of the records between these positions. An empty round is no progress where one with records has failed."""
+        self.go_on("committing")
+        self._is_progress = end != self._stuck_at
+        if end != start:
+            self._stuck_at = start  # unless the commit ends
+
+    def end_commit(self) -> bool:
+        """Return whether the wait is over."""
+        if self._is_progress:
+            self._since = self._failure = self._stuck_at = None
+        return self._is_progress
