@@ -58,7 +58,7 @@ async def examine(settings: Settings) -> list[Finding]:
             "open_files": doctor.open_files,
         }
         for name, check in of_cluster.items():
-            is_cut_off = any(each.result == "failed" for each in findings[:2])
+            is_cut_off = any(each.result == "failed" and each.check in ("reach", "login") for each in findings)
             findings.append(Finding(name, "skipped", "it needs Kafka") if is_cut_off else await _run(name, check))
         return [*findings, await _run("data_dir", doctor.data_dir), await _run("registry", doctor.registry)]
 

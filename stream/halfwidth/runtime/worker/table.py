@@ -53,7 +53,7 @@ class TableSpec:
     partitions: int
     cluster: str
     tombstones_last: int  # the changelog's delete.retention.ms, in microseconds
-    open_files: int = 256
+    open_files: int
 
     @property
     def origin(self) -> str:

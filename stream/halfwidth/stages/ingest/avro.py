@@ -12,7 +12,7 @@ from fastavro import _read_py
 from fastavro.read import LOGICAL_READERS
 
 from halfwidth.model.errors import InputError
-from halfwidth.stages.ingest.framing import MAX_LEVELS, MAX_VALUES, TOO_DEEP, TOO_MANY_VALUES, SchemaText, cause_of
+from halfwidth.stages.ingest.framing import MAX_LEVELS, MAX_VALUES, TOO_DEEP, TOO_MANY_VALUES, SchemaText, short_message
 from halfwidth.stages.ingest.logical_types import decimal_number, nanosecond_time
 
 
@@ -44,7 +44,7 @@ class AvroDecoder:
                 fields = [{"name": "top", "type": self._adapted(json.loads(each.text))}]
                 self._schema = fastavro.parse_schema({"type": "record", "name": "_halfwidth", "fields": fields}, named)
         except Exception as error:  # fastavro has no common base for its errors
-            raise InputError(f"schema {number} is not valid Avro: {cause_of(error)}") from None
+            raise InputError(f"schema {number} is not valid Avro: {short_message(error)}") from None
         self._may_be_too_deep = _is_too_deep(self._schema, partial(_types_in, named))
 
     def __call__(self, payload: bytes) -> Any:

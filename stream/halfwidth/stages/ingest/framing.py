@@ -49,6 +49,6 @@ class Schemas:
         raise InputError(self.unusable.get(number, f"it names schema {number}, and there is no --schema-registry"))
 
 
-def cause_of(error: Exception) -> str:
+def short_message(error: Exception) -> str:
     """A library's message, short and on one line, though it may quote a schema."""
     return ascii(f"{type(error).__name__}: {error}")[1:-1][:200]

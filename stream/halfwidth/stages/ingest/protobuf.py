@@ -9,7 +9,7 @@ from google.protobuf.message import DecodeError, Message
 from google.protobuf.message_factory import GetMessageClass
 
 from halfwidth.model.errors import InputError
-from halfwidth.stages.ingest.framing import MAX_LEVELS, SchemaText, cause_of
+from halfwidth.stages.ingest.framing import MAX_LEVELS, SchemaText, short_message
 from halfwidth.stages.ingest.protobuf_fields import FieldReader
 from halfwidth.stages.ingest.protobuf_files import Files, files_of
 
@@ -25,7 +25,7 @@ class ProtobufDecoder:
         try:
             self._classes = self._load(files_of(texts), texts[-1].name)
         except (InputError, TypeError, KeyError, RecursionError, DecodeError) as error:
-            cause = cause_of(error).partition(": ")[2]
+            cause = short_message(error).partition(": ")[2]
             raise InputError(f"schema {number} is not valid Protobuf: {cause}") from None
 
     def __call__(self, payload: bytes) -> Any:
