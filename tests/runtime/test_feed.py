@@ -46,3 +46,11 @@ def test_changes_that_land_before_the_stores_last_are_not_committed():
     for offsets in [9], [11, 5]:
         with pytest.raises(KafkaError, match="cut short"):
             _check_order(ChangelogEnd(SOURCE, 9), offsets)
+
+
+def test_an_error_that_comes_after_the_wait_is_still_raised_before_a_step():
+    feed = Feed(SimpleNamespace(read_from=lambda *_: None), SOURCE, Inbox(0, 1000), 0)
+    feed.raise_error()
+    feed.fail(OSError("cut short"))
+    with pytest.raises(OSError, match="cut short"):
+        feed.raise_error()

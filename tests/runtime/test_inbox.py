@@ -1,3 +1,4 @@
+import pytest
 from aiokafka.record.default_records import DefaultRecordBatch, DefaultRecordBatchBuilder
 
 from halfwidth.runtime.internals.batches import Fetch, RecordBatch
@@ -38,14 +39,17 @@ def test_a_round_is_bounded_in_bytes_however_well_its_batch_was_compressed():
     assert rounds == [[offset, offset + 1] for offset in range(0, 100, 2)]
 
 
-def test_batches_lent_to_the_second_process_leave_room_for_the_next_round():
+@pytest.mark.parametrize("fetch_ahead", [True, False])
+def test_batches_lent_to_the_second_process_may_leave_room_for_the_next_round(fetch_ahead):
     inbox = Inbox(0, 1000)
     inbox.offer(Fetch(0, 4, [RecordBatch(n, n + 1, False, bytes(1_000_000)) for n in range(4)]))
     assert inbox.is_full
-    assert len(inbox.backlog()) == 3
-    assert not inbox.is_full
+    assert len(inbox.backlog(fetch_ahead)) == 3
+    assert inbox.is_full != fetch_ahead
     inbox.offer(Fetch(4, 7, [RecordBatch(n, n + 1, False, bytes(1_000_000)) for n in range(4, 7)]))
     assert inbox.is_full
+    inbox.skip_to(3)
+    assert inbox.is_full  # four are left, and none is lent
 
 
 def test_what_a_step_left_over_is_a_full_round():

@@ -34,14 +34,14 @@ def test_how_long_join_waits_after_a_long_step(clock, in_backlog, full_round, in
     join = pacing.JoinPacing(lambda: in_backlog, lambda: ingest_has_work, lambda: tick_is_due)
     join.note_step(0.5)
     asyncio.run(join.wait(lambda: full_round))
-    assert clock.now - 100 == pytest.approx(seconds, abs=0.02)
+    assert clock.now - 100 == pytest.approx(seconds, abs=0.03)
 
 
 def test_join_goes_on_as_soon_as_the_tick_is_sent(clock):
     join = pacing.JoinPacing(lambda: False, lambda: False, lambda: clock.now < 100.1)
     join.note_step(0.5)
     asyncio.run(join.wait(lambda: True))
-    assert clock.now == pytest.approx(100.1, abs=0.02)
+    assert clock.now == pytest.approx(100.1, abs=0.03)
 
 
 def test_ingest_tasks_that_commit_one_after_another_start_their_next_rounds_together(clock):

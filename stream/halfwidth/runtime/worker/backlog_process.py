@@ -76,6 +76,11 @@ class BacklogProcess:
         answer.add_done_callback(self._answers.remove)
         return asyncio.shield(asyncio.wrap_future(answer))
 
+    @property
+    def may_run_dry(self) -> bool:
+        """With more tasks than this, it has work while one waits for a fetch."""
+        return len(self._answers) < 2 * _ENOUGH_JOBS
+
     def has_work(self) -> bool:
         return len(self._answers) >= _ENOUGH_JOBS
 

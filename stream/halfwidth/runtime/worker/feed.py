@@ -64,6 +64,9 @@ class Feed:
             with suppress(TimeoutError):
                 async with asyncio.timeout(seconds):
                     await self._woken.wait()
+        self.raise_error()
+
+    def raise_error(self) -> None:
         if self._error:
             raise self._error
 

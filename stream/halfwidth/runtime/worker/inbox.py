@@ -25,7 +25,8 @@ class Inbox:
         self._batches: deque[tuple[RecordBatch, int]] = deque()  # each with its first new offset
         self._queued_bytes = 0
         self._fitting: float = _FULL_BYTES  # how many of those make a round, as last seen
-        self._lent_until, self._lent_bytes = position, 0  # what `backlog` gave out
+        self._lent_until = position  # the end of what `backlog` gave out
+        self._extra_room = 0
         self._records = list(first)
         self._sizes = _sizes(self._records)
 
@@ -42,7 +43,7 @@ class Inbox:
 
     @property
     def is_full(self) -> bool:
-        return self._queued_bytes - self._lent_bytes > _FULL_BYTES
+        return self._queued_bytes > _FULL_BYTES + self._extra_room
 
     @property
     def has_full_round(self) -> bool:
@@ -62,7 +63,7 @@ class Inbox:
 
     def peek(self) -> list[Record]:
         """A round's worth of records, and at least one if there is any."""
-        self._lent_bytes = 0
+        self._extra_room = 0
         room = 0 if self._records else self.round_bytes  # what was left over goes first, and alone
         while self._batches and room > 0 and len(self._records) < _ROUND_RECORDS:
             batch, first = self._batches.popleft()
@@ -76,17 +77,21 @@ class Inbox:
     def drop(self, count: int) -> None:
         del self._records[:count], self._sizes[:count]
 
-    def backlog(self) -> list[RecordBatch]:
-        """About a round of batches from `position` on, if they are many. Whoever takes them must then `skip_to`."""
+    def backlog(self, fetch_ahead: bool) -> list[RecordBatch]:
+        """About a round of batches from `position` on, if they are many. Whoever takes them must then `skip_to`.
+
+        With `fetch_ahead`, they count only by half towards a full inbox, so that the next round is there in time.
+        """
         if self._records or self._queued_bytes < _BACKLOG_BYTES:
             return []
         batches = [batch for batch, _ in self._batches]
         batches = batches[: bisect_right(list(accumulate(len(each.data) for each in batches)), self._fitting) or 1]
-        self._lent_until, self._lent_bytes = batches[-1].next_offset, sum(len(each.data) for each in batches)
+        self._lent_until = batches[-1].next_offset
+        self._extra_room = sum(len(each.data) for each in batches) // 2 if fetch_ahead else 0
         return batches
 
     def skip_to(self, position: int) -> None:
-        before, self._lent_bytes = self._queued_bytes, 0
+        before, self._extra_room = self._queued_bytes, 0
         while self._batches and self._batches[0][0].next_offset <= position:
             self._queued_bytes -= len(self._batches.popleft()[0].data)
         if self._batches:

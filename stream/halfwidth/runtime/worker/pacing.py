@@ -5,8 +5,10 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from halfwidth.runtime.worker import allocator
+
 _LONGEST_WAIT_SECONDS = 5
-_POLL_SECONDS = 0.01
+_POLL_SECONDS = 0.02
 _COMMITS_A_PAUSE = 2.5
 _LONGEST_COMMIT_SECONDS = 0.2  # a slower one says more of a backlog or an outage than of the load
 
@@ -37,6 +39,7 @@ class JoinPacing:
     ingest_has_work: Callable[[], bool]  # enough in the second process to last through a step
     tick_is_due: Callable[[], bool]
     _pause_ends_at: float = 0
+    _was_in_backlog: bool = False
 
     def note_step(self, seconds: float) -> None:
         self._pause_ends_at = time.monotonic() + seconds
@@ -45,6 +48,9 @@ class JoinPacing:
         patience = time.monotonic() + _LONGEST_WAIT_SECONDS
         while time.monotonic() < patience and not self._may_step(has_full_round()):
             await asyncio.sleep(_POLL_SECONDS)
+        was_in_backlog, self._was_in_backlog = self._was_in_backlog, self.in_backlog()
+        if was_in_backlog and not self._was_in_backlog:  # its windows close next, which is when the worker is largest
+            allocator.release_freed_memory()
 
     def _may_step(self, has_full_round: bool) -> bool:
         has_paused = time.monotonic() >= self._pause_ends_at

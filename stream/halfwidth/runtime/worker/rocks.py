@@ -123,6 +123,9 @@ def _options(open_files: int) -> rocksdict.Options:
     options.create_if_missing(True)
     options.set_block_based_table_factory(blocks)
     options.set_compression_type(rocksdict.DBCompressionType.lz4())
+    # The newest files are read the most, and are soon written again.
+    options.set_compression_per_level([rocksdict.DBCompressionType.none(), rocksdict.DBCompressionType.lz4()])
+    options.set_allow_concurrent_memtable_write(False)  # a store has one writer
     options.set_write_buffer_size(8 * _MIB)
     options.set_max_write_buffer_number(2)
     options.set_memtable_whole_key_filtering(True)

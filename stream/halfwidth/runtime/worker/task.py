@@ -22,7 +22,7 @@ from halfwidth.runtime.internals.epochs import truncation
 from halfwidth.runtime.internals.faust_driver import BatchingApp
 from halfwidth.runtime.internals.faust_store import TransactionalStore
 from halfwidth.runtime.internals.throttle import THROTTLE
-from halfwidth.runtime.worker import allocator, metrics
+from halfwidth.runtime.worker import metrics
 from halfwidth.runtime.worker.alignment import SourceAlignment, span
 from halfwidth.runtime.worker.backlog_process import BacklogProcess, Job, Step
 from halfwidth.runtime.worker.committer import Committer
@@ -176,8 +176,9 @@ class Task:
         wake_at = owned.stage.wake_at
         waits = owned.committer.owed_in(self.position), None if wake_at is None else (wake_at - clock.now()) / SECOND
         await owned.feed.wait(self.position, min((each for each in waits if each is not None), default=None))
-        if spec.pacing:
-            await spec.pacing.wait(lambda: inbox.has_full_round or owned.stage.wake_at == 0)
+        if spec.pacing and not self.wait.seconds:  # after a restore or a failure, the task first shows that it works
+            await spec.pacing.wait(lambda: wake_at == 0 or inbox.has_full_round)
+        owned.feed.raise_error()
         self.wait.go_on("working")
         await self._check_new_leader(owned.feed)
         done, times_read, seconds = await self._step_elsewhere(inbox) or await self._step(owned.stage, inbox)
@@ -230,13 +231,11 @@ class Task:
             return None
         inbox.skip_to(step.position)
         self._next_step = self._submit(inbox)  # to run while this one is committed
-        if self._next_step is None:
-            allocator.release_freed_memory()  # the backlog's windows close next, which is when the worker is largest
         return step.done, step.times_read, 0
 
     def _submit(self, inbox: Inbox) -> "asyncio.Future[Step | None] | None":
         spec, context = self.spec, self._context
-        if not (spec.backlog_process and (batches := inbox.backlog())):
+        if not (spec.backlog_process and (batches := inbox.backlog(spec.backlog_process.may_run_dry))):
             return None
         job = Job(context.place(spec.source), batches, inbox.position, inbox.round_bytes, context.clock.now())
         return spec.backlog_process.submit(job)
