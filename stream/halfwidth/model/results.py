@@ -8,6 +8,7 @@ from msgspec import Struct, field
 from halfwidth.stats.design import Role
 from halfwidth.stats.guards import Guard
 from halfwidth.stats.rule import Reason
+from halfwidth.stats.sequential import Harm
 
 AlertKind = Literal[
     "sample_ratio_mismatch",
@@ -95,6 +96,14 @@ class Precision(Struct):
     variance_removed: float | None  # by the covariate
     capped_share: float | None  # of both variants together
     guard: Guard | None
+    is_rate: bool = False  # whether it compares means of values that are all 0 or 1
+
+
+class HistoryPoint(Struct):
+    """What an earlier status showed."""
+
+    n: int
+    half_widths: list[float | None]  # of the first eight primary comparisons
 
 
 class Comparison(Struct):
@@ -120,6 +129,9 @@ class Comparison(Struct):
     capped_share: float | None
     adjusted_p_value: float | None = None  # among the secondary comparisons
     guard: Guard | None = None  # while one holds, there is no interval, p-value or verdict
+    one_sided_bound: float | None = None  # where a one-sided test rejects: the least or most that the effect is
+    harm: Harm | None = None  # of a guardrail: whether harm beyond its margin is ruled out
+    is_rate: bool = False
 
 
 class SegmentValue(Struct):
@@ -139,6 +151,7 @@ class Segment(Struct):
     variant: str
     heterogeneity_p_value: float | None
     values: list[SegmentValue]  # those that pass the guards
+    differs: bool = False  # whether the effect differs between them, allowing for the number of segments
 
 
 class Forecast(Struct):
@@ -199,6 +212,7 @@ class Status(Message, kw_only=True):
     cycle_ends_at: datetime | None = None  # the rule is next checked on the units that start before this
     waits_for_cycle: bool = False  # and nothing else holds the stop
     history_seconds: dict[str, float] = field(default_factory=dict)  # of each `lookback`, that the first unit had
+    history: list[HistoryPoint] = field(default_factory=list)  # up to 40, in order
 
 
 class Alert(Message, kw_only=True):

@@ -14,6 +14,7 @@ from halfwidth.stats.guards import Guard
 from halfwidth.stats.inference import Inference, adjusted
 from halfwidth.stats.precision import PrecisionRule
 from halfwidth.stats.quantiles import QuantileTrace
+from halfwidth.stats.sample import Sample
 from halfwidth.stats.sequential import AlwaysValidTest, Guardrail, Harm, SequentialTest
 from halfwidth.stats.state import State
 from halfwidth.stats.tails import largest_share
@@ -42,6 +43,7 @@ class Readout:
     forecast: Band | None
     largest_share: float  # of V, that one unit carries
     is_tied: bool  # whether many units share the value at its quantile
+    is_rate: bool  # whether it compares means of 0s and 1s
     control_mean: float | None
     variant_mean: float | None
     estimate: float | None
@@ -110,6 +112,7 @@ def _read(design: Design, state: State, index: int, units: float) -> Readout:
         forecast=_forecast(design, state, index, contrast, units) if is_running else None,
         largest_share=largest_share(contrast, samples) if estimand.quantile is None else 0.0,
         is_tied=any(isinstance(each, QuantileTrace) and each.quantile.is_tied[0] for each in (control, treatment)),
+        is_rate=not (estimand.is_ratio or estimand.quantile) and _are_binary([*samples[0], *samples[1]]),
         control_mean=finite(contrast.means[0]),
         variant_mean=finite(contrast.means[1]),
         estimate=finite(contrast.estimate),
@@ -119,6 +122,11 @@ def _read(design: Design, state: State, index: int, units: float) -> Readout:
         is_met=is_met,
         harm=pair.rule.harm(contrast) if isinstance(pair.rule, Guardrail) and not guard else None,
     )
+
+
+def _are_binary(samples: list[Sample]) -> bool:
+    """Any other value is counted as both not 0 and not 1."""
+    return 0 < sum(each.moments.n for each in samples) == sum(each.not_zero + each.not_one for each in samples)
 
 
 def _is_reached(state: State, pair: Pair, is_met: bool, is_retired: bool) -> bool:

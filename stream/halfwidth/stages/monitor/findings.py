@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.results import Comparison
-from halfwidth.stats.design import Role
-from halfwidth.stats.readout import Readout
+from halfwidth.stages.monitor.translation import design_of
+from halfwidth.stats.design import Pair, Role
 
 
 @dataclass(frozen=True)
 class Finding:
     experiment: Experiment
     comparison: Comparison
-    readout: Readout
+    pair: Pair
 
     @property
     def role(self) -> Role:
@@ -28,7 +28,7 @@ class Finding:
 
     @property
     def is_clear(self) -> bool:
-        comparison, rule = self.comparison, self.readout.pair.rule
+        comparison, rule = self.comparison, self.pair.rule
         if self.role == "secondary":
             return comparison.adjusted_p_value is not None and comparison.adjusted_p_value <= rule.alpha
         if comparison.reject is not None or comparison.ci_low is None or comparison.ci_high is None:
@@ -44,25 +44,23 @@ class Finding:
         if estimate is None or low is None or high is None:
             return f"there is too little data to compare {self.name} with {control}"
         interval = f"{comparison.confidence * 100:.4g}% interval {self._amount(low)} to {self._amount(high)}"
-        level = self.experiment.metrics[self.readout.pair.metric].quantile
+        level = self.experiment.metrics[self.pair.metric].quantile
         subject = f"the {level:g} quantile of {comparison.metric}" if level else comparison.metric
         change = f"{comparison.variant} changes {subject} by {self._amount(estimate)} against {control}"
-        return f"{change} ({self._bound(estimate) or interval}), which {self._verdict(estimate)}"
+        return f"{change} ({self._bound or interval}), which {self.verdict(estimate)}"
 
-    def _bound(self, estimate: float) -> str | None:
+    @property
+    def _bound(self) -> str | None:
         """A one-sided test may reject while the two-sided interval holds the null."""
-        rule, width = self.readout.pair.rule, self.readout.inference.one_sided_width
-        if width is None or not self.comparison.reject:
+        if (bound := self.comparison.one_sided_bound) is None:
             return None
-        side, bound = rule.hypothesis.direction, estimate - rule.hypothesis.direction * width
-        return (
-            f"one-sided {(1 - rule.alpha) * 100:.4g}% bound: at {'least' if side > 0 else 'most'} {self._amount(bound)}"
-        )
+        side = "least" if self.pair.rule.hypothesis.direction > 0 else "most"
+        return f"one-sided {(1 - self.pair.rule.alpha) * 100:.4g}% bound: at {side} {self._amount(bound)}"
 
-    def _verdict(self, estimate: float) -> str:
+    def verdict(self, estimate: float) -> str:
         if self.role == "guardrail":
             return "is harm beyond its guardrail's margin"
-        hypothesis, better = self.readout.pair.rule.hypothesis, self.experiment.metrics[self.readout.pair.metric].better
+        hypothesis, better = self.pair.rule.hypothesis, self.experiment.metrics[self.pair.metric].better
         is_one_sided = hypothesis.sides == 1 and self.comparison.reject is not None
         above = hypothesis.direction > 0 if is_one_sided else estimate > hypothesis.null
         if hypothesis.null:
@@ -77,6 +75,14 @@ class Finding:
 
     def _amount(self, value: float) -> str:
         return amount(value, self.comparison.relative)
+
+
+def findings_of(experiment: Experiment, comparisons: list[Comparison]) -> list[Finding]:
+    metrics, variants = experiment.metrics, experiment.variant_names
+    pairs = {(metrics[pair.metric].name, variants[pair.variant]): pair for pair in design_of(experiment).pairs}
+    return [
+        Finding(experiment, each, pairs[key]) for each in comparisons if (key := (each.metric, each.variant)) in pairs
+    ]
 
 
 def amount(value: float, relative: bool) -> str:

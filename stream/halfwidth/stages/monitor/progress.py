@@ -5,6 +5,7 @@ from msgspec import field
 from halfwidth.model.results import AlertKind
 from halfwidth.model.times import NEVER
 from halfwidth.stages.monitor.balance import Balance
+from halfwidth.stages.monitor.history import History
 from halfwidth.stages.monitor.segment_balance import SegmentBalance
 from halfwidth.stages.monitor.suspicions import Suspicions
 from halfwidth.stages.packing import Packed
@@ -46,3 +47,4 @@ class Progress(Packed, tag="progress.2"):
     counted_starts: Span = field(default_factory=Span)
     retired_units: int = 0  # not counted, as a guardrail had retired their variant
     segment_balance: SegmentBalance = field(default_factory=SegmentBalance)
+    history: History = field(default_factory=list)

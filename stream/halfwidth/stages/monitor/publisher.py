@@ -9,6 +9,7 @@ from halfwidth.model.results import MAY_BE_ADVICE, AlertKind, Status
 from halfwidth.model.times import SECOND
 from halfwidth.stages.alerts import alert
 from halfwidth.stages.monitor import health
+from halfwidth.stages.monitor.history import remember
 from halfwidth.stages.monitor.ledger import Ledger
 from halfwidth.stages.monitor.reporting import status_of
 from halfwidth.stages.monitor.tracker import Tracker
@@ -58,6 +59,8 @@ class Publisher:
         self._owed.pop(name, None)
         status = done.statuses[name] = status_of(tracker, self._origin, now, tracker.experiment.blind)
         done.outputs.append(Output("status", msgspec.json.encode(status), name.encode()))
+        if status.stop is None and remember(tracker.progress.history, status):
+            self._ledger.save_progress(done.writes, tracker)
         for kind, text, key in _alerts(tracker, status):
             if key not in tracker.progress.alerted:
                 self.alert(tracker, kind, text, done, now, key)

@@ -6,6 +6,7 @@ from halfwidth.model import times
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.results import (
     Comparison,
+    HistoryPoint,
     Precision,
     Segment,
     SegmentValue,
@@ -57,20 +58,19 @@ def status_of(tracker: Tracker, origin: str, now: int, blind: bool) -> Status:
         latest_start_at=_moment(progress.enrolled_starts.last) if progress.enrolled_starts.is_known else None,
         cycle_ends_at=None if tracker.reason else _moment(progress.analysis.cycle_end),
         waits_for_cycle=waits,
-        history_seconds=_history(tracker),
+        history_seconds=_lookback_seconds(tracker),
+        history=[HistoryPoint(*point) for point in progress.history],
     )
     if tracker.reason is None:
         status.summary = summary.of_running(experiment, status)
     else:
-        segments = read_segments(tracker.design, progress.analysis)
-        status.state, status.stop = "stopped", _stop(tracker, status, origin, segments)
+        status.state, status.stop = "stopped", _stop(tracker, status, origin)
         doubts = [sign.kind for sign in signs if not sign.is_advice]
-        unequal = [_segment(tracker, each) for each in differing(segments, experiment.design.alpha)]
-        status.summary = status.stop.summary = summary.of_stop(experiment, status.stop, readouts, unequal, doubts)
+        status.summary = status.stop.summary = summary.of_stop(experiment, status.stop, doubts)
     return status
 
 
-def _stop(tracker: Tracker, status: Status, origin: str, segments: list[SegmentResult]) -> Stop:
+def _stop(tracker: Tracker, status: Status, origin: str) -> Stop:
     experiment, starts = tracker.experiment, tracker.progress.counted_starts
     assert tracker.reason is not None
     return Stop(
@@ -90,21 +90,27 @@ def _stop(tracker: Tracker, status: Status, origin: str, segments: list[SegmentR
         advice=list(status.advice.values()),
         first_unit_at=_moment(starts.first) if starts.is_known else None,
         last_unit_at=_moment(starts.last) if starts.is_known else None,
-        segments=[_segment(tracker, each) for each in segments],
+        segments=_segments(tracker),
         history_seconds=status.history_seconds,
     )
 
 
-def _segment(tracker: Tracker, result: SegmentResult) -> Segment:
+def _segments(tracker: Tracker) -> list[Segment]:
+    results = read_segments(tracker.design, tracker.progress.analysis)
+    unequal = differing(results, tracker.experiment.design.alpha)
+    return [_segment(tracker, each, each in unequal) for each in results]
+
+
+def _segment(tracker: Tracker, result: SegmentResult, differs: bool) -> Segment:
     experiment, pair, values = tracker.experiment, tracker.design.pairs[result.pair], []
     for each in result.values:
         width = result.half_width(each, experiment.design.alpha)
         values.append(SegmentValue(*each[:4], each.estimate - width, each.estimate + width))
     names = experiment.metrics[pair.metric].name, experiment.variant_names[pair.variant]
-    return Segment(experiment.segments[result.segment], *names, result.heterogeneity_p_value, values)
+    return Segment(experiment.segments[result.segment], *names, result.heterogeneity_p_value, values, differs)
 
 
-def _history(tracker: Tracker) -> dict[str, float]:
+def _lookback_seconds(tracker: Tracker) -> dict[str, float]:
     """From the start of the outcomes that were read to the first unit's start. A table's rows say nothing of it."""
     tally, found = tracker.progress.tally, {}
     for metric in tracker.experiment.metrics if tally.assignments.used else ():
@@ -168,12 +174,15 @@ def _precision(experiment: Experiment, readout: Readout) -> Precision:
         target_half_width=readout.target_half_width,
         capped_share=readout.capped_share,
         guard=readout.guard,
+        is_rate=readout.is_rate,
     )
 
 
 def _comparison(tracker: Tracker, readout: Readout) -> Comparison:
     experiment, estimate, inference = tracker.experiment, readout.estimate, readout.inference
-    low = high = None
+    low = high = bound = None
+    if estimate is not None and inference.one_sided_width is not None and inference.reject:
+        bound = estimate - readout.pair.rule.hypothesis.direction * inference.one_sided_width
     if estimate is not None and inference.half_width is not None:
         low, high = estimate - inference.half_width, estimate + inference.half_width
     return Comparison(
@@ -197,6 +206,9 @@ def _comparison(tracker: Tracker, readout: Readout) -> Comparison:
         capped_share=readout.capped_share,
         adjusted_p_value=readout.adjusted_p_value,
         guard=readout.guard,
+        one_sided_bound=bound,
+        harm=readout.harm,
+        is_rate=readout.is_rate,
     )
 
 

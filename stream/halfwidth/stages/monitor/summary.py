@@ -8,13 +8,12 @@ from halfwidth.model.errors import quoted
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.results import AlertKind, Segment, Status, Stop, Tallies
 from halfwidth.model.times import SECOND
-from halfwidth.stages.monitor.findings import Finding, amount
+from halfwidth.stages.monitor.findings import Finding, amount, findings_of
 from halfwidth.stats.guards import Guard
-from halfwidth.stats.readout import Readout
 from halfwidth.stats.rule import Reason
 from halfwidth.stats.sequential import Harm
 
-_WHY: dict[Reason, str] = {
+WHY: dict[Reason, str] = {
     "precision_reached": "reached its target precision",
     "power_reached": "reached its target power",
     "significant": "crossed its significance boundary",
@@ -27,7 +26,7 @@ _WHY: dict[Reason, str] = {
 }
 _MOST_FINDINGS = 4
 _MOST_HISTORY = 0.95  # of a lookback
-_GUARDS: dict[Guard, str] = {
+GUARDS: dict[Guard, str] = {
     "min_units": "there is too little data until every variant has min_units units",
     "min_events": "there is too little data until there are min_events events",
     "mean_near_zero": "a mean that it divides by is still too near 0",
@@ -49,17 +48,15 @@ def _progress(status: Status) -> str:
         end = f"{status.cycle_ends_at:%Y-%m-%d %H:%M:%S} UTC"
         return f"{opening}; only its cycle holds the stop, until the units that start before {end} are counted."
     if status.guard:
-        return f"{opening}; {_GUARDS[status.guard]}."
+        return f"{opening}; {GUARDS[status.guard]}."
     if forecast := status.forecast:
         return f"{opening} of about {forecast.units:,} ({forecast.low:,} to {forecast.high:,})."
     return f"{opening}."
 
 
-def of_stop(
-    experiment: Experiment, stop: Stop, readouts: list[Readout], unequal: list[Segment], doubts: list[AlertKind]
-) -> str:
-    """`unequal` are the segments whose values differ, and `doubts` the warnings of wiring."""
-    findings = [Finding(experiment, *each) for each in zip(stop.comparisons, readouts, strict=True)]
+def of_stop(experiment: Experiment, stop: Stop, doubts: list[AlertKind]) -> str:
+    """`doubts` are the warnings of wiring."""
+    findings, unequal = findings_of(experiment, stop.comparisons), [each for each in stop.segments if each.differs]
     return " ".join(
         [
             *([f"This result is in doubt ({', '.join(doubts)})."] if doubts else []),
@@ -67,13 +64,30 @@ def of_stop(
             *_guardrails([each for each in findings if each.role == "guardrail" and not each.is_clear]),
             *_secondaries([each for each in findings if each.role == "secondary"]),
             *(_difference(experiment, each) for each in unequal[:_MOST_FINDINGS]),
-            *_caveats(experiment, stop),
-            *_methods(experiment, stop.history_seconds),
-            *_past_data(stop.tallies),
+            *caveats(experiment, stop),
             *(f"Warning: {text}" for text in stop.warnings),
             *(f"Note: {text}" for text in stop.advice),
         ]
     )
+
+
+def caveats(experiment: Experiment, stop: Stop) -> list[str]:
+    """What to keep in mind when reading the result, other than warnings."""
+    return [
+        *_correction(experiment, stop),
+        *_limits(experiment, stop),
+        *_methods(experiment, stop.history_seconds),
+        *_past_data(stop.tallies),
+    ]
+
+
+def _correction(experiment: Experiment, stop: Stop) -> Iterator[str]:
+    count = sum(each.role == "primary" for each in stop.comparisons)
+    if count > 1 and experiment.design.correction == "bonferroni":
+        yield (
+            f"The primary intervals are corrected for {count} comparisons, "
+            f"so a p-value shows a difference only below {experiment.design.alpha / count:.2g}."
+        )
 
 
 def _result(stop: Stop, findings: list[Finding]) -> Iterator[str]:
@@ -82,7 +96,7 @@ def _result(stop: Stop, findings: list[Finding]) -> Iterator[str]:
     ranked = harms + primaries if stop.reason == "guardrail" else primaries + harms
     told, others = ranked[:_MOST_FINDINGS], ranked[_MOST_FINDINGS:]
     seen = max([stop.n, *(each.units for each in harms)])  # a guardrail's window may be shorter
-    yield f"{stop.experiment_id} {_WHY[stop.reason]} at {seen:,} units: {'; '.join(each.text for each in told)}."
+    yield f"{stop.experiment_id} {WHY[stop.reason]} at {seen:,} units: {'; '.join(each.text for each in told)}."
     if others:
         clear = sum(each.is_clear for each in others)
         verb = "show" if clear > 1 else "shows"
@@ -92,9 +106,9 @@ def _result(stop: Stop, findings: list[Finding]) -> Iterator[str]:
 def _guardrails(findings: list[Finding]) -> Iterator[str]:
     """Those that did not fire."""
     for harm in sorted(get_args(Harm)):
-        if names := [each.name for each in findings if each.readout.harm == harm]:
+        if names := [each.name for each in findings if each.comparison.harm == harm]:
             yield f"Harm beyond the guardrail's margin is {harm} for {_listed(names)}."
-    if held := [f"{each.name} ({each.readout.guard})" for each in findings if each.readout.guard]:
+    if held := [f"{each.name} ({each.comparison.guard})" for each in findings if each.comparison.guard]:
         yield f"A guard still holds the guardrail on {_listed(held)}, so there is no verdict."
 
 
@@ -131,7 +145,7 @@ def _listed(names: list[str]) -> str:
     return ", ".join(names[:_MOST_FINDINGS]) + (f" and {rest} more" if rest > 0 else "")
 
 
-def _caveats(experiment: Experiment, stop: Stop) -> Iterator[str]:
+def _limits(experiment: Experiment, stop: Stop) -> Iterator[str]:
     if all(each.estimate_biased for each in stop.comparisons):
         depended = "The stop depended on the estimates, so they are biased, and may overstate the effect."
         yield _BIASES.get(stop.reason, depended) if not experiment.design.reads_the_estimate else depended
