@@ -91,7 +91,7 @@ labels: {team: 010}
         (definition(phases=[{"variants": {"a": 1, "b": 1}}]), "phases[0].from: is required"),
         (definition(phases=[PHASE | {"variants": {"a": 1, "B": 1}}]), "phases[0].variants: 'B' is not one of"),
         (definition(phases=[PHASE | {"variants": {"b": 1}}]), "phases[0].variants: the control"),
-        (definition(phases=[PHASE] * 16), "phases: List should have at most 15"),
+        (definition(phases=[PHASE] * 16), "phases: has 16 entries, and may have 15"),
         (windowed("sum", cycle="7d", metrics=TIED), "cycle: the guardrail 'g' shares a ratio"),
     ],
 )

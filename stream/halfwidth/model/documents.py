@@ -15,6 +15,7 @@ from halfwidth.model.experiment import Experiment
 
 _NULLS = {"", "~", "null", "Null", "NULL"}
 _MAX_NODES = 200_000  # after aliases are expanded
+_MAX_ENTRIES = 12_000  # of one list or mapping; more definitions than that don't fit in a file
 
 
 def load_experiments(path: Path) -> list[Experiment]:
@@ -48,7 +49,7 @@ def load_documents(path: Path) -> list[Any]:
     text = _read_text(path)
     try:
         builder = _Builder()
-        documents = [builder.build(node, 0) for node in yaml.compose_all(_untabbed(text), yaml.BaseLoader)]
+        documents = [builder.build(node, 0) for node in yaml.compose_all(_untabbed(text), _Loader)]
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(f"{path}{line}: not YAML or JSON: {error.problem}") from None
@@ -99,6 +100,15 @@ def _untabbed(text: str) -> str:
     except ValueError:
         return text
     return text.replace("\t", " ")
+
+
+class _Loader(yaml.BaseLoader):
+    """Refuses an endless list as it is read, since reading it to its end would take long."""
+
+    def compose_node(self, parent: yaml.Node | None, index: int) -> yaml.Node | None:
+        if parent is not None and len(parent.value) >= _MAX_ENTRIES:
+            raise _problem(parent, f"a list or mapping has more than {_MAX_ENTRIES:,} entries")
+        return super().compose_node(parent, index)
 
 
 class _Builder:

@@ -1,5 +1,7 @@
 """The ways a command fails on purpose. Each message is one line that names the cause."""
 
+_EMOJI, _FLAG_TAGS = range(0x1F300, 0x1FB00), range(0xE0020, 0xE0080)
+
 
 class InputError(ValueError):
     """Something the user gave can't be used."""
@@ -7,6 +9,14 @@ class InputError(ValueError):
 
 class UnavailableError(RuntimeError):
     """Something halfwidth depends on, such as the broker or the disk, can't be used."""
+
+
+def is_printable(text: str) -> bool:
+    """As `str.isprintable`, but with what Persian, Chinese and emoji need: joiners, a wide space, and newer emoji."""
+    return all(
+        each.isprintable() or each in "\u200c\u200d\u3000" or ord(each) in _EMOJI or ord(each) in _FLAG_TAGS
+        for each in text
+    )
 
 
 def quoted(value: object, limit: int = 60) -> str:

@@ -215,5 +215,11 @@ def first_problem(error: ValidationError) -> str:
     problem = error.errors(include_url=False)[0]
     steps = (f"[{step}]" if isinstance(step, int) else f".{quoted(step)[1:-1]}" for step in problem["loc"])
     key = "".join(steps).removeprefix(".")
-    message = "is required" if problem["type"] == "missing" else problem["msg"].removeprefix("Value error, ")
+    message, limits = problem["msg"].removeprefix("Value error, "), problem.get("ctx", {})
+    if problem["type"] == "missing":
+        message = "is required"
+    elif problem["type"] == "too_long":
+        message = f"has {len(problem['input']):,} entries, and may have {limits['max_length']}"
+    elif problem["type"] == "too_short":
+        message = f"needs at least {limits['min_length']}, and has {limits['actual_length']}"
     return f"{key}: {message}" if key else message

@@ -16,7 +16,7 @@ from pydantic import (
 
 from halfwidth.model import times
 from halfwidth.model.dates import order_in, parse_date
-from halfwidth.model.errors import InputError, quoted
+from halfwidth.model.errors import InputError, is_printable, quoted
 from halfwidth.model.events import MAX_NAME_LENGTH, MAX_VALUE, parse_name
 
 _LATEST = times.parse_time("3000-01-01")
@@ -52,7 +52,7 @@ def listed(value: object) -> object:
 
 
 def _printable(text: str) -> str:
-    if not text.isprintable():
+    if not is_printable(text):
         raise InputError(f"{quoted(text)} holds a control character")
     return text
 

@@ -12,6 +12,7 @@ from matplotlib.ticker import EngFormatter
 
 from halfwidth.model.errors import InputError
 from halfwidth.model.results import Status
+from halfwidth.offline.lettering import letter
 from halfwidth.offline.planning import Plan, Size
 from halfwidth.offline.simulation.findings import Findings
 from halfwidth.offline.simulation.runs import Run
@@ -34,6 +35,7 @@ def picture(path: Path, title: str, rows: int, columns: int, height: float = 3.6
         figure = Figure((11, height * rows + 0.4), layout="constrained")
         figure.suptitle(title)
         yield figure.subplots(rows, columns, squeeze=False)
+        letter(figure)
         try:
             figure.savefig(path, dpi=100)
         except OSError as error:
