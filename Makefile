@@ -8,7 +8,7 @@ PYTEST := pytest --numprocesses 3 --dist loadgroup
 .PHONY: demo test test-oldest schemas
 
 demo: $(DEMO)/installed
-	@$(DEMO)/bin/halfwidth demo
+	@$(DEMO)/bin/halfwidth demo --report demo-report.html
 
 test: $(TEST)/installed
 	$(TEST)/bin/ruff check .

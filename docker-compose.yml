@@ -50,6 +50,18 @@ services:
       <<: *often
       test: [CMD, python, -c, "import urllib.request as r; r.urlopen('http://127.0.0.1:9464/readyz', timeout=4)"]
 
+  ui:
+    <<: *halfwidth
+    command: [ui]
+    ports: ["127.0.0.1:9465:9465"]
+    environment:
+      HALFWIDTH_BROKER: kafka:19092
+    depends_on:
+      kafka: {condition: service_healthy}
+    healthcheck:
+      <<: *often
+      test: [CMD, python, -c, "import urllib.request as r; r.urlopen('http://127.0.0.1:9465/healthz', timeout=4)"]
+
   demo:
     <<: *halfwidth
     command: [demo, --on-cluster, --repeat, --seconds, "600"]

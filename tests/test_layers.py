@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 SOURCE = Path(__file__).parents[1] / "stream" / "halfwidth"
-LAYERS = ["stats", "model", "stages", "runtime", "offline", "cli"]
+LAYERS = ["stats", "model", "stages", "pages", "runtime", "offline", "cli"]
 
 
 def imports_of(layer):

@@ -17,7 +17,7 @@ def test_help_loads_nothing_heavy():
     code = (
         "import sys; from halfwidth.cli.main import halfwidth as h\n"
         "for name in h.commands: h([name, '--help'], standalone_mode=False)\n"
-        "print({'faust', 'scipy', 'numpy', 'aiokafka', 'pydantic', 'rich'} & set(sys.modules))"
+        "print({'faust', 'scipy', 'numpy', 'aiokafka', 'pydantic', 'rich', 'matplotlib'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).endswith("set()\n")
 
@@ -76,10 +76,11 @@ def test_replay_prints_the_status_when_the_data_runs_out(tmp_path):
 
 
 def test_a_missing_extra_names_the_command_that_installs_it(tmp_path):
-    code = "import sys; sys.modules['matplotlib'] = None; from halfwidth.cli.main import main; main()"
-    arguments = ["plan", "--rate", "0.1", "--effect", "0.01", "--plot", str(tmp_path / "p.png")]
+    code = "import sys; sys.modules['pyarrow'] = None; from halfwidth.cli.main import main; main()"
+    (tmp_path / "p").write_bytes(b"PAR1")
+    arguments = ["plan", "--pilot", str(tmp_path / "p"), "--effect", "0.01"]
     done = subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True)
-    assert "pip install 'halfwidth[plots]'" in refusal(done)
+    assert "pip install 'halfwidth[parquet]'" in refusal(done)
 
 
 def test_the_command_offers_every_preset():

@@ -4,7 +4,7 @@ import pytest
 
 from halfwidth.model.errors import InputError
 from halfwidth.model.experiment import Experiment
-from halfwidth.offline.table_replay import Columns, replay_table
+from halfwidth.offline.table_replay import Columns, TableReplay, replay_table
 from harness.events import definition
 
 CLEAN = "id,variant,m\n1,a,1.5\n2,bé,1000\n3,a,0\n4,bé,1\n"
@@ -13,7 +13,7 @@ CLEAN = "id,variant,m\n1,a,1.5\n2,bé,1000\n3,a,0\n4,bé,1\n"
 def replay(tmp_path, content, **columns):
     (path := tmp_path / "data").write_bytes(content if isinstance(content, bytes) else content.encode())
     experiment = Experiment.parse(definition(variants={"a": 1, "bé": 1}))
-    return replay_table(experiment, Columns(**columns), path, lambda *_: None)[-1]
+    return replay_table(TableReplay(experiment, Columns(**columns)), path, lambda *_: None)[-1]
 
 
 @pytest.mark.parametrize(

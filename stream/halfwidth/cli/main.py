@@ -8,8 +8,8 @@ from typing import NoReturn
 
 import click
 
-from halfwidth.cli import check, experiments, operations, plan, replay, send, services, simulate
-from halfwidth.model.errors import InputError, UnavailableError
+from halfwidth.cli import check, experiments, operations, pages, plan, replay, send, services, simulate
+from halfwidth.model.errors import InputError, UnavailableError, is_printable
 from halfwidth.runtime.local.system import WINDOWS
 
 _UNIX_ONLY = ("worker", "broker", "doctor")
@@ -29,7 +29,7 @@ def _refuse_on_windows(**_: object) -> NoReturn:
     raise UnavailableError(f"`halfwidth {name}` does not run on Windows; use Linux, macOS, WSL or a container")
 
 
-for _module in (services, experiments, replay, simulate, plan, check, send, operations):
+for _module in (services, experiments, pages, replay, simulate, plan, check, send, operations):
     for _command in _module.COMMANDS:
         if WINDOWS and _command.name in _UNIX_ONLY:
             _command.callback = _refuse_on_windows
@@ -55,6 +55,6 @@ def main() -> None:
 
 
 def _fail(message: str, status: int) -> NoReturn:
-    line = "".join(character if character.isprintable() else " " for character in message)
+    line = "".join(character if is_printable(character) else " " for character in message)
     click.echo(f"halfwidth: {line}", err=True)
     sys.exit(status)

@@ -8,7 +8,6 @@ import click
 
 from halfwidth.model import times
 from halfwidth.model.errors import InputError
-from halfwidth.model.extras import require
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -32,6 +31,20 @@ class Between(click.FloatRange):
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         number = super().convert(value, param, ctx)
         return self.fail("nan is not a number", param, ctx) if number != number else number
+
+
+class Share(click.ParamType):
+    """A number, or a percentage."""
+
+    name = "number"
+
+    def __init__(self, number: click.ParamType = click.FLOAT) -> None:
+        self._number = number
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if isinstance(value, str) and value.rstrip().endswith("%"):
+            value = float(f"{click.FLOAT.convert(value.rstrip()[:-1], param, ctx) / 100:.15g}")
+        return self._number.convert(value, param, ctx)
 
 
 def _renamed(context: click.Context, parameter: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
@@ -62,8 +75,13 @@ def _picture(context: click.Context, parameter: click.Parameter, path: Path | No
     """Checked first, so that a long run doesn't end in a picture that can't be saved."""
     if path and (path.suffix.lower() not in (".png", ".svg", ".pdf") or not path.parent.is_dir()):
         raise click.BadParameter("name a .png, .svg or .pdf file in a folder that exists")
-    if path:
-        require("plots")
+    return path
+
+
+def page(context: click.Context, parameter: click.Parameter, path: Path | None) -> Path | None:
+    """The suffix also keeps a slip from writing over the data."""
+    if path and (path.suffix.lower() not in (".html", ".htm") or not path.parent.is_dir()):
+        raise click.BadParameter("name an .html file in a folder that exists")
     return path
 
 
@@ -83,6 +101,7 @@ def stacked(*decorators: Decorator) -> Decorator:
 
 as_json = option("--json", "as_json", is_flag=True, help="Print JSON.")
 plot = option("--plot", type=FILE, callback=_picture, help="Draw it in this .png, .svg or .pdf file.")
+report = option("--report", type=FILE, callback=page, help="Write the result as a page, in this .html file.")
 columns = option(
     "--column",
     "columns",

@@ -14,22 +14,26 @@ if TYPE_CHECKING:
     from halfwidth.offline.planning import Size, Width
     from halfwidth.stats.sample import Sample
 
+_RATE = options.Share(options.Between(1e-9, 1 - 1e-9))
+
 
 @click.command()
 @click.argument("file", type=FILE, required=False)
-@option("--rate", type=options.Between(1e-9, 1 - 1e-9), help="The baseline rate of a yes-or-no metric.")
+@option("--rate", type=_RATE, help="Today's rate of a yes-or-no metric, as 0.03 or 3%.")
 @option("--sd", type=options.Between(1e-30, 1e30), help="The metric's standard deviation.")
 @option("--pilot", type=FILE, help="A table of past units.")
 @option("--metric", metavar="NAME", default="value", help="The pilot's column, without FILE.")
 @options.columns
-@option("--half-width", type=float, help="The precision to reach.")
-@option("--effect", type=float, help="The difference to detect.")
+@option("--half-width", type=options.Share(), help="The margin of error to reach, as 0.005 or 0.5%.")
+@option("--effect", type=options.Share(), help="The change to detect, as 0.01 or 1%. It is added to the rate.")
+@option("--relative", is_flag=True, help="Take --effect or --half-width as a share of the baseline.")
 @option("--units", type=click.IntRange(10, 10**15), help="Show the half-width that this many units buy.")
 @options.units_per_day
 @options.start
-@option("--alpha", type=float, help="[default: 0.05]")
-@option("--power", type=float, help="[default: 0.8]")
+@option("--alpha", type=options.Share(), help="The chance of a false alarm.  [default: 0.05]")
+@option("--power", type=options.Share(), help="The chance to detect the effect.  [default: 0.8]")
 @option("--sides", type=int, help="[default: 2]")
+@option("--output", type=FILE, help="Write a definition to start from, in this new file.")
 @options.plot
 @options.as_json
 def plan(
@@ -42,6 +46,8 @@ def plan(
     units: int | None,
     units_per_day: float | None,
     start: int | None,
+    relative: bool,
+    output: Path | None,
     plot: Path | None,
     as_json: bool,
     **design: Any,
@@ -51,12 +57,18 @@ def plan(
     FILE gives the variants, metrics and design. Without it there are two equal variants.
     """
     from halfwidth.cli import views
+    from halfwidth.offline import plan_wording
     from halfwidth.offline.planning import Plan, of_table
     from halfwidth.offline.traffic import Traffic
 
-    experiment = _experiment(file, metric, {key: value for key, value in design.items() if value is not None}, units)
+    if file and (relative or output):
+        raise InputError(f"--{'relative' if relative else 'output'} is for planning without a file")
+    given = {key: value for key, value in design.items() if value is not None}
+    experiment = _experiment(file, {"name": metric, "relative": relative}, given, units)
     if sum(each is not None for each in (rate, sd, pilot)) != 1:
         raise InputError("give one of --rate, --sd and --pilot")
+    if rate and not units:
+        plan_wording.check_targets(experiment, rate)
     table = views.pilot(experiment, pilot, columns) if pilot else None
     baseline = _baseline(experiment, rate, sd) if table is None else of_table(experiment, table)
     experiment = experiment.replace(cycle=None) if units else experiment  # which changes no width
@@ -67,14 +79,29 @@ def plan(
     elif units:
         _show_widths(widths, units)
     else:
-        _show_sizes(sizes)
+        _show_sizes(sizes, list(plan_wording.questions(experiment, rate)))
+        if rate and not (file or relative):
+            views.console.print("For a share of the rate instead of percentage points, add --relative.")
+    if output:
+        bought = next((each.half_width for each in widths if each.mode == experiment.design.mode), None)
+        is_rate = bool(rate) or (table is not None and {each for each in table[:, 0] if each == each} <= {0, 1})
+        _write_new(output, plan_wording.starter(experiment, is_rate, bought))
     if plot:
         from halfwidth.offline.plots import plot_plan
 
         plot_plan(plot, planned, sizes, units or sizes[0].units)
 
 
-def _experiment(file: Path | None, metric: str, design: dict[str, Any], units: int | None) -> "Experiment":
+def _write_new(path: Path, text: str) -> None:
+    try:
+        with path.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except OSError as error:
+        raise InputError(f"can't write {path}: {error.strerror}") from None
+    click.echo(f"Wrote {path}", err=True)
+
+
+def _experiment(file: Path | None, metric: dict[str, Any], design: dict[str, Any], units: int | None) -> "Experiment":
     from halfwidth.model.documents import load_experiment
     from halfwidth.model.experiment import Experiment
 
@@ -91,9 +118,7 @@ def _experiment(file: Path | None, metric: str, design: dict[str, Any], units: i
         raise InputError("--power goes with --effect or --units")
     rule = {"rule": "fixed_width"} if "half_width" in design else {"rule": "fixed_power", "effect": 1}
     variants = {"control": 1, "treatment": 1}
-    return Experiment.parse(
-        {"id": "plan", "variants": variants, "metrics": [{"name": metric}], "design": rule | design}
-    )
+    return Experiment.parse({"id": "plan", "variants": variants, "metrics": [metric], "design": rule | design})
 
 
 def _baseline(experiment: "Experiment", rate: float | None, sd: float | None) -> "list[Sample]":
@@ -108,16 +133,19 @@ def _baseline(experiment: "Experiment", rate: float | None, sd: float | None) ->
     return [planning.of_rate(rate) if rate else planning.of_sd(sd or 1)] * len(experiment.metrics)
 
 
-def _show_sizes(sizes: "list[Size]") -> None:
-    from halfwidth.cli.views import console, figure, table
+def _show_sizes(sizes: "list[Size]", questions: list[str]) -> None:
+    from halfwidth.cli.views import console, figure, plain, table
 
     def row(size: "Size") -> list[str]:
         units = [f"{size.units:,}", f"{size.units / sizes[0].units:.2f}×", figure(size.max_units, ",")]
-        return [size.rule, size.mode or "", *units, figure(size.days, ",.1f")]
+        name = f"{size.rule} *" if size.is_default else size.rule
+        return [name, size.mode or "", *units, figure(size.half_width, ".3g"), figure(size.days, ",.1f")]
 
-    rows = map(row, sizes)
-    console.print(table(["rule", "mode", "expected units", "of fixed", "max_units", "days"], rows, names=2))
-    console.print("\nA rule with max_units stops this soon only if the effect is real. Without one it runs to the end.")
+    headers = ["rule", "mode", "expected units", "of fixed", "max_units", "half-width", "days"]
+    console.print(*map(plain, questions), "", sep="\n")
+    console.print(table(headers, map(row, sizes), names=2))
+    console.print("\n* The default for this question. The half-width is the result's margin of error.")
+    console.print("A rule with max_units stops this soon only if the effect is real. Without one it runs to the end.")
 
 
 def _show_widths(widths: "list[Width]", units: int) -> None:

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from halfwidth.model.experiment import Experiment
     from halfwidth.model.results import Status
 
+_DATA_SUFFIXES = (".csv", ".tsv", ".jsonl", ".ndjson", ".parquet", ".xlsx", ".gz")
+
 
 @click.command()
 @click.argument("file", type=FILE)
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 @option("--unit-column", metavar="NAME", help="The column of each row's unit. In a table, none may repeat.")
 @option("--time-column", metavar="NAME", help="The column of each unit's start. A table is then taken in that order.")
 @option("--until", metavar="TIME", help="With event files: leave out the windows that end after this time.")
+@options.report
 @options.plot
 @options.as_json
 def replay(
@@ -34,6 +37,7 @@ def replay(
     unit_column: str | None,
     time_column: str | None,
     until: str | None,
+    report: Path | None,
     plot: Path | None,
     as_json: bool,
 ) -> None:
@@ -42,13 +46,13 @@ def replay(
     DATA is a table with one row a unit: CSV, TSV, JSON Lines or Parquet, gzipped or not, or - for standard input.
     """
     from halfwidth.cli import views
-    from halfwidth.model.documents import load_experiment
-    from halfwidth.offline.table_replay import Columns, replay_table
+    from halfwidth.offline.replay_notes import of_dates
+    from halfwidth.offline.table_replay import Columns, TableReplay, replay_table
 
     # Rows live briefly and form no cycles, and the default collector would scan SciPy's objects for each few thousand.
     gc.freeze()
     gc.set_threshold(200_000)
-    experiment = load_experiment(file)
+    experiment = _load(file)
     if data and until:
         raise InputError("--until needs event files, since a table's rows have no windows")
     if data and files.normalize_ids:
@@ -59,21 +63,52 @@ def replay(
         named = Columns(
             variant_column or "variant", unit_column, files.columns, time_column, files.date_order, files.spelling.zone
         )
+        table = TableReplay(experiment, named, bool(plot or report), with_whole=bool(report or not as_json))
         with views.progress("Replaying") as on_progress:
-            history = replay_table(experiment, named, data, on_progress, with_history=plot is not None)
+            history = replay_table(table, data, on_progress)
+        notes = table.notes(history[-1])
     elif (len(files.paths) == 2 or files.events) and not data:
         renamed = {"variant": variant_column, "unit_id": unit_column, "timestamp": time_column}
         files.columns = {name: column for name, column in renamed.items() if column} | files.columns
         history = _replay_events(experiment, files, until)
+        notes = of_dates(history[-1])
     else:
         raise InputError("give either a table as DATA, or --events, or both --assignments and --outcomes")
+    _show(history, notes, report, plot, as_json)
+
+
+def _load(file: Path) -> "Experiment":
+    from halfwidth.model.documents import load_experiment
+
+    try:
+        return load_experiment(file)
+    except InputError as error:
+        is_data = file.suffix.lower() in _DATA_SUFFIXES
+        if is_data or (file.suffix.lower() not in (".yaml", ".yml") and str(error).endswith(("1 MiB", "and design"))):
+            cause = "it looks like data" if is_data else str(error)
+            raise InputError(
+                f"the experiment file comes first, as in `halfwidth replay test.yaml {file}` ({cause})"
+            ) from None
+        raise
+
+
+def _show(history: "list[Status]", notes: list[str], report: Path | None, plot: Path | None, as_json: bool) -> None:
+    from halfwidth.cli import views
+
     status = history[-1]
     if status.forecast:
         status.forecast.seconds_left = None
     if as_json:
         views.print_json(status.stop or status)
+        for note in notes:
+            views.errors.print(views.plain(note), soft_wrap=True)
     else:
-        views.console.print(views.of_replay(status))
+        views.console.print(views.of_replay(status, notes))
+    if report:
+        from halfwidth.pages.render import write_report
+
+        write_report(report, status, "replay", notes)
+        views.errors.print(views.plain(f"Wrote {report}"), soft_wrap=True)
     if plot:
         from halfwidth.offline.plots import plot_replay
 

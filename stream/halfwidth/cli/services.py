@@ -24,17 +24,26 @@ _CODECS = ["snappy", "gzip", "lz4", "zstd", "none"]
 @option("--on-cluster", is_flag=True, help="Send the traffic to --broker, where a worker runs already.")
 @option("--repeat", is_flag=True, help="With --on-cluster, start a new experiment whenever one stops.")
 @access.cluster()
+@options.report
 @options.as_json
-def demo(in_process: bool, seconds: float, on_cluster: bool, repeat: bool, client: "Client", as_json: bool) -> None:
-    """Watch a simulated experiment stop, on a local Kafka."""
+def demo(
+    in_process: bool,
+    seconds: float,
+    on_cluster: bool,
+    repeat: bool,
+    client: "Client",
+    report: Path | None,
+    as_json: bool,
+) -> None:
+    """Watch a simulated experiment stop, on a local Kafka and a live page."""
     from halfwidth.cli.demo.run import run_demo, run_on_cluster
 
     if (repeat and not on_cluster) or (in_process and on_cluster):
         raise InputError("--repeat needs --on-cluster, and --in-process excludes it")
     if on_cluster:
-        run_on_cluster(client, seconds, repeat, as_json)
+        run_on_cluster(client, seconds, repeat, report, as_json)
     else:
-        run_demo(in_process, seconds, as_json)
+        run_demo(in_process, seconds, report, as_json)
 
 
 @click.command()

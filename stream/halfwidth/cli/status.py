@@ -18,7 +18,7 @@ Statuses = dict[str, Status | None]  # None until a worker takes it up
 async def show(client: Client, name: str | None, watch: bool, as_json: bool) -> None:
     catalog = await client.catalog()
     if not watch:
-        found = _select(catalog, name)
+        found = select(catalog, name)
         if as_json:
             views.print_json(_listed(found, name))
         else:
@@ -35,13 +35,20 @@ async def show(client: Client, name: str | None, watch: bool, as_json: bool) -> 
                 live.update(views.of_statuses(found, in_detail=name is not None), refresh=True)
 
 
-async def _changes(client: Client, catalog: Catalog, name: str | None) -> AsyncIterator[Statuses]:
-    shown, in_touch = None, True
-    while True:
-        if (found := _select(catalog, name)) != shown:
+async def _changes(client: Client, first: Catalog, name: str | None) -> AsyncIterator[Statuses]:
+    shown = None
+    async for catalog, _ in follow(client, first):
+        if (found := select(catalog, name)) != shown:
             yield (shown := found)
         if name and (status := found[name]) and status.stop:
             return
+
+
+async def follow(client: Client, catalog: Catalog) -> AsyncIterator[tuple[Catalog, bool]]:
+    """The catalog each second, with whether Kafka could be read for it."""
+    in_touch = True
+    while True:
+        yield catalog, in_touch
         await asyncio.sleep(1)
         try:
             catalog, in_touch = await client.catalog(catalog if in_touch else None), True
@@ -51,7 +58,7 @@ async def _changes(client: Client, catalog: Catalog, name: str | None) -> AsyncI
             in_touch = False
 
 
-def _select(catalog: Catalog, name: str | None) -> Statuses:
+def select(catalog: Catalog, name: str | None) -> Statuses:
     if name is not None:
         catalog.require(name)
     return {each: catalog.statuses.get(each) for each in ([name] if name else catalog.ids)}

@@ -17,9 +17,11 @@ from rich.progress import Progress
 from rich.table import Table
 from rich.text import Text
 
+from halfwidth.model.errors import is_printable
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.results import Comparison, EventTallies, Precision, Segment, SegmentValue, Status, Tallies
 from halfwidth.offline.pilot import read_pilot
+from halfwidth.pages.effects import effects_of
 from halfwidth.stages.monitor.findings import amount
 from halfwidth.stats.arrays import Floats
 
@@ -57,7 +59,7 @@ def pilot(experiment: Experiment, path: Path, renamed: Mapping[str, str]) -> Flo
 
 
 def plain(text: str, style: str = "") -> Text:
-    return Text("".join(each if each.isprintable() else repr(each)[1:-1] for each in text), style)
+    return Text("".join(each if is_printable(each) else repr(each)[1:-1] for each in text), style)
 
 
 def table(headers: Iterable[str], rows: Iterable[Iterable[str]], names: int = 1) -> Table:
@@ -85,7 +87,8 @@ def of_statuses(statuses: Mapping[str, Status | None], in_detail: bool) -> Rende
     return table(headers, ([name, *_overview(status)] for name, status in statuses.items()), names=2)
 
 
-def of_status(status: Status) -> RenderableType:
+def of_status(status: Status, lines: Iterable[str] = ()) -> RenderableType:
+    """`lines` follow the summary."""
     variants = (
         [each.name, "retired" if each.retired else f"{each.planned_share:.1%}", f"{each.enrolled:,}", f"{each.n:,}"]
         for each in status.variants
@@ -107,13 +110,16 @@ def of_status(status: Status) -> RenderableType:
         parts.append(_outcomes(status.tallies))
     if notes := list(_notes(status)):
         parts.append(Group(*notes))
+    if told := [plain(line) for line in lines]:
+        parts.insert(0, Group(*told))
     return Group(plain(status.summary, "bold"), *(line for part in parts for line in (Text(), part)))
 
 
-def of_replay(status: Status) -> RenderableType:
-    return (
-        of_status(status) if status.stop else Group(plain("The data ends before the rule is met."), of_status(status))
-    )
+def of_replay(status: Status, notes: list[str]) -> RenderableType:
+    effects = effects_of(Experiment.parse(status.definition), status.comparisons)
+    lines = [f"{each.finding.name}: {each.sentence}." for each in effects if each.finding.role == "primary"]
+    opening = [] if status.stop else [plain("The data ends before the rule is met.")]
+    return Group(*opening, of_status(status, [*lines, *notes]))
 
 
 def of_wiring(wiring: "Wiring") -> RenderableType:

@@ -36,6 +36,8 @@ class Size(Struct):
     units: int  # expected; under a sequential test, if the effect is real
     max_units: int | None = None  # which gives a sequential test the design's power
     days: float | None = None
+    half_width: float | None = None  # of the slowest comparison, at the stop; a sequential test has no one width
+    is_default: bool = False  # the rule and mode of the definition
 
 
 class Width(Struct):
@@ -99,7 +101,10 @@ class Plan:
             sizes = [size for size in sizes if size.max_units is None and size.mode != "always_valid"]
         windows = filter(None, map(self.experiment.window_of, self.experiment.primaries))
         last_window = max((window.end for window in windows), default=0)
+        design = self.experiment.design
+        mode = "naive" if self._has_quantile and design.mode == "conservative" else design.mode
         for size in sizes:
+            size.is_default = size.rule == design.rule and (design.reads_the_estimate or size.mode == mode)
             size.days = self._traffic and round(size.units / self._traffic.units_a_day + last_window / times.DAY, 1)
         return sizes
 
@@ -141,9 +146,11 @@ class _Comparison:
         for_width = [self._fixed_width(mode, half_width or gap * z(alpha, 2) / distance) for mode in _MODES]
         for_power = [FixedPower(*self._settings(mode), hypothesis.null + gap, section.power) for mode in _MODES[:2]]
         fixed = self._unit_variance / for_power[0].target
-        yield Size("fixed sample", None, self._total(fixed))
+        yield self._with_width("fixed sample", None, self._total(fixed))
         for name, rules in ("fixed_width", for_width), ("fixed_power", for_power):
-            yield from (Size(name, mode, self._expected(rule)) for mode, rule in zip(_MODES, rules, strict=False))
+            yield from (
+                self._with_width(name, mode, self._expected(rule)) for mode, rule in zip(_MODES, rules, strict=False)
+            )
         walks = Walks(distance / sqrt(fixed))
         yield self._always_valid(walks, AlwaysValidTest(alpha, hypothesis), fixed)
         if not self.experiment.needs_times:
@@ -152,6 +159,11 @@ class _Comparison:
                 lambda n: GroupSequential(alpha, hypothesis, section.spending, looks, n), fixed, looks, section.power
             )
             yield self._size("group_sequential", f"{looks} looks" if looks else "every unit", *found)
+
+    def _with_width(self, rule: str, mode: Mode | None, units: int) -> Size:
+        """Only a rule that watches the width reports it as its mode has it."""
+        shown = mode if mode and rule == "fixed_width" else "naive"
+        return Size(rule, mode, units, half_width=self.width(shown, units).half_width)
 
     def _always_valid(self, walks: Walks, test: AlwaysValidTest, fixed: float) -> Size:
         power = self.experiment.design.power

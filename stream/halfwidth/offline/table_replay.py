@@ -16,12 +16,14 @@ from halfwidth.model.errors import InputError, quoted
 from halfwidth.model.events import parse_name
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.results import Status
+from halfwidth.offline import replay_notes
 from halfwidth.offline.files.chunks import Chunk, attribute_in, misspelled
 from halfwidth.offline.files.dates import read_dates
 from halfwidth.offline.files.formats import read_chunks
 from halfwidth.offline.files.numbers import NumberColumn
 from halfwidth.offline.files.streams import OnProgress, opened
 from halfwidth.stages.closed_windows import spread_of
+from halfwidth.stages.monitor.history import remember
 from halfwidth.stages.monitor.reporting import status_of
 from halfwidth.stages.monitor.tracker import Tracker
 from halfwidth.stats.arrays import Flags, Floats, Indexes, Times
@@ -56,18 +58,26 @@ class ValueColumns:
         self.names = [renamed.get(name, name) for name in experiment.column_names]
         self._numbers = [NumberColumn(name) for name in self.names]
 
+    @property
+    def notes(self) -> list[str]:
+        return [each.note for each in self._numbers if each.note]
+
     def read(self, chunk: Chunk) -> Floats:
         pairs = zip(self._numbers, self.names, strict=True)
         return np.array([numbers.read(chunk.columns[name], chunk.rows, chunk.delimiter) for numbers, name in pairs]).T
 
 
 class TableReplay:
-    def __init__(self, experiment: Experiment, columns: Columns, with_history: bool = False) -> None:
+    def __init__(
+        self, experiment: Experiment, columns: Columns, with_history: bool = False, with_whole: bool = False
+    ) -> None:
+        """`with_whole` also finds what all the rows give."""
         if experiment.needs_times and columns.time is None:
             key = "cycle" if experiment.cycle else "phases"
             raise InputError(f"{key}: needs each unit's start; name its column with --time-column, or time_column")
         self.tracker = Tracker(experiment)
         self.history: list[Status] = []
+        self._whole = Tracker(replay_notes.never_stopping(experiment)) if with_whole else None
         self._columns, self._with_history = columns, with_history
         self._values = ValueColumns(experiment, columns.renamed)
         self._segments = [columns.renamed.get(name, name) for name in experiment.segments]
@@ -149,6 +159,8 @@ class TableReplay:
 
     def _take(self, part: _Part) -> None:
         tracker, before = self.tracker, self.tracker.enrolled
+        if self._whole:
+            self._whole.feed_units(replace(part.units, segments=None), times.now())
         if tracker.reason is None:
             self._feed(part.units)
             end = tracker.enrolled - before if tracker.reason else len(part.units) + 1
@@ -163,6 +175,7 @@ class TableReplay:
                 return
             units = units[rows:]
             self.history.append(self.status())
+            remember(tracker.progress.history, self.history[-1])
             self._next_point += 5 + self._next_point // 60
         tracker.feed_units(units, times.now())
 
@@ -179,6 +192,14 @@ class TableReplay:
         if status.forecast:
             status.forecast.seconds_left = None
         return status
+
+    def notes(self, last: Status) -> list[str]:
+        whole = self._whole and status_of(self._whole, "replay", times.now(), blind=False)
+        return [
+            *(replay_notes.of_rows(last, whole) if whole else ()),
+            *(replay_notes.of_dates(last) if self._columns.time else [replay_notes.FILE_ORDER]),
+            *self._values.notes,
+        ]
 
     def _variants(self, cells: Sequence[Any], rows: Sequence[int]) -> tuple[Indexes, dict[Any, str]]:
         try:
@@ -216,11 +237,8 @@ class TableReplay:
                 self._units.add(unit)
 
 
-def replay_table(
-    experiment: Experiment, columns: Columns, path: Path, on_progress: OnProgress, with_history: bool = False
-) -> list[Status]:
-    """The status as it went, if that is asked for, and then the last."""
-    replay = TableReplay(experiment, columns, with_history)
+def replay_table(replay: TableReplay, path: Path, on_progress: OnProgress) -> list[Status]:
+    """The status as it went, if that was asked for, and then the last."""
     with opened(path, on_progress) as stream:
         replay.add(read_chunks(stream, replay.required))
         replay.check_variants()

@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Awaitable, Callable
+from functools import partial
 from pathlib import Path
 
 from rich.console import Console
@@ -15,11 +16,13 @@ from halfwidth.cli.demo.traffic import EXPECTED_UNITS, RATES, Shoppers, demo_exp
 from halfwidth.model import times
 from halfwidth.model.errors import UnavailableError
 from halfwidth.model.events import Command
-from halfwidth.model.results import Status, Stop
+from halfwidth.model.results import Status
 from halfwidth.offline.pipeline import Pipeline
+from halfwidth.pages.render import write_report
 from halfwidth.runtime.cluster.client import Catalog, Client
 from halfwidth.runtime.cluster.connection import Connection
 from halfwidth.runtime.cluster.topics import Topics
+from halfwidth.runtime.http.site import Site
 from halfwidth.runtime.local.kafka import KAFKA_VERSION, LocalKafka, missing_tools
 from halfwidth.runtime.local.processes import free_port, last_line, running
 
@@ -29,39 +32,53 @@ Look = Callable[[], Awaitable[Status | None]]
 _BATCHES_A_SECOND = 4
 _LINES = 10
 _KEPT = 3
+_LAST_LOOK_SECONDS = 4  # in which an open page gets the result
 
 
-def run_demo(in_process: bool, seconds: float, as_json: bool) -> None:
+def run_demo(in_process: bool, seconds: float, report: Path | None, as_json: bool) -> None:
     console = views.errors if as_json else views.console
     missing = None if in_process else missing_tools()
     if missing:
         console.print(f"To run this on real Kafka, install {missing}.")
     if in_process or missing:
         console.print("Running the same three stages in one process, without Kafka.")
-        stop = asyncio.run(_in_process(console, seconds))
+        last = asyncio.run(_with_page(console, partial(_in_process, console, seconds)))
     else:
-        stop = _on_local_kafka(console, seconds)
-    _show(console, stop)
+        last = _on_local_kafka(console, seconds)
+    _show(console, last, report)
 
 
-def run_on_cluster(client: Client, seconds: float, repeat: bool, as_json: bool) -> None:
+def run_on_cluster(client: Client, seconds: float, repeat: bool, report: Path | None, as_json: bool) -> None:
     """An id is never reused, so each experiment is named after its time. Only the latest few are kept."""
     console = views.errors if as_json else views.console
     names: list[str] = []
     while repeat or not names:
         names.append(f"demo-{time.strftime('%Y%m%d-%H%M%S', time.gmtime())}")
-        _show(console, asyncio.run(_on_cluster(console, seconds, client, names[-1], lambda: None)))
+        _show(console, asyncio.run(_on_cluster(console, seconds, client, names[-1], lambda: None, Site())), report)
         if len(names) > _KEPT:
             asyncio.run(client.command(Command(names.pop(0), "delete")))
 
 
-def _show(console: Console, stop: Stop) -> None:
+def _show(console: Console, last: Status, report: Path | None) -> None:
     console.print("\nThe stop event:")
-    views.print_json(stop)
-    console.print(f"\n{stop.summary}")
+    views.print_json(last.stop)
+    console.print(f"\n{last.summary}")
+    if report:
+        write_report(report, last)
+        console.print(f"\nThe report is in {report}. Open it in a browser.")
 
 
-def _on_local_kafka(console: Console, seconds: float) -> Stop:
+async def _with_page(console: Console, run: Callable[[Site], Awaitable[Status]]) -> Status:
+    site = Site()
+    async with site.serving("127.0.0.1", free_port()) as address:
+        console.print(f"Watch it live at {address}experiment?id=checkout")
+        site.statuses = {"checkout": None}
+        last = await run(site)
+        await asyncio.sleep(_LAST_LOOK_SECONDS if site.was_viewed else 0)
+        return last
+
+
+def _on_local_kafka(console: Console, seconds: float) -> Status:
     console.print(f"Starting Apache Kafka {KAFKA_VERSION} and a worker. The first run downloads Kafka.")
     with (
         tempfile.TemporaryDirectory(prefix="halfwidth-demo-") as scratch,
@@ -79,10 +96,12 @@ def _on_local_kafka(console: Console, seconds: float) -> Stop:
                 if worker.poll() is not None:
                     raise UnavailableError(f"the demo's worker ended: {last_line(log)}")
 
-            return asyncio.run(_on_cluster(console, seconds, client, "checkout", check))
+            return asyncio.run(_with_page(console, partial(_on_cluster, console, seconds, client, "checkout", check)))
 
 
-async def _on_cluster(console: Console, seconds: float, client: Client, name: str, check: Callable[[], None]) -> Stop:
+async def _on_cluster(
+    console: Console, seconds: float, client: Client, name: str, check: Callable[[], None], site: Site
+) -> Status:
     catalog = Catalog()
 
     async def look() -> Status | None:
@@ -99,10 +118,10 @@ async def _on_cluster(console: Console, seconds: float, client: Client, name: st
             await publish(client.topics["outcomes"], outcomes)
             await publish(client.topics["assignments"], assignments)
 
-        return await _drive(console, seconds, name, send, look)
+        return await _drive(console, seconds, name, send, look, site)
 
 
-async def _in_process(console: Console, seconds: float) -> Stop:
+async def _in_process(console: Console, seconds: float, site: Site) -> Status:
     pipeline, experiment = Pipeline(times.now()), demo_experiment()
     pipeline.send("experiments", [experiment.to_json()])
 
@@ -114,10 +133,10 @@ async def _in_process(console: Console, seconds: float) -> Stop:
     async def look() -> Status | None:
         return pipeline.statuses.get(experiment.id)
 
-    return await _drive(console, seconds, experiment.id, send, look)
+    return await _drive(console, seconds, experiment.id, send, look, site)
 
 
-async def _drive(console: Console, seconds: float, name: str, send: Send, look: Look) -> Stop:
+async def _drive(console: Console, seconds: float, name: str, send: Send, look: Look, site: Site) -> Status:
     rates = " and ".join(f"{rate:.0%} in {variant}" for variant, rate in RATES.items())
     console.print(f"Shoppers buy at {rates}. The estimate is hidden until the stop.\n")
     console.print(f"{'units':>8}  {'interval':>9}  {'target':>8}  {'forecast':>8}")
@@ -127,9 +146,9 @@ async def _drive(console: Console, seconds: float, name: str, send: Send, look: 
         started = time.monotonic()
         await send(*shoppers.arrive(batch if shoppers.sent < 2 * EXPECTED_UNITS else 0, times.now()))
         if started >= next_look and (status := await look()):
-            next_look = started + 1
+            next_look, site.statuses = started + 1, {name: status}
             if status.stop:
-                return status.stop
+                return status
             if status.forecast and (not shown or status.n >= shown + EXPECTED_UNITS / _LINES * 0.9):
                 shown = status.n
                 console.print(_line(status))

@@ -26,6 +26,7 @@ class NumberColumn:
     def __init__(self, name: str) -> None:
         self._name = name
         self._mark: str | None = None
+        self.note: str | None = None  # of a guess, until a cell bears it out
 
     def read(self, cells: Any, rows: Sequence[int], delimiter: str) -> Floats:
         if self._mark == "." or not delimiter:
@@ -41,6 +42,8 @@ class NumberColumn:
         texts = cells if delimiter else ["" if cell is None else str(cell) for cell in cells]
         distinct = {cell: cell.strip().lower().replace("−", "-") for cell in dict.fromkeys(texts)}
         self._mark = self._mark or next(filter(None, map(_mark_in, distinct.values())), None)
+        if self.note and self._mark in map(_mark_in, distinct.values()):
+            self.note = None
         numbers = {}
         for cell, text in distinct.items():
             try:
@@ -57,6 +60,11 @@ class NumberColumn:
             if ("," in text) != (delimiter == ";"):
                 raise InputError(f"{quoted(text)} may have a decimal mark or a thousands separator")
             self._mark = "," if "," in text else "."
+            if self._mark == ",":
+                self.note = (
+                    f"In the column {quoted(self._name)}, {text} was read as {text.replace(',', '.')}: "
+                    "beside semicolons, a comma is taken for the decimal mark."
+                )
         mark = self._mark or "."
         if not _WRITTEN_WITH[mark].fullmatch(text) or not any(map(str.isdigit, text)):
             mixed = f"; other cells have the decimal mark {mark!r}" if _mark_in(text) else ""

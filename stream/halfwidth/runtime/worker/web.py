@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager
 from aiohttp import web
 from prometheus_client import generate_latest
 
-from halfwidth.model.errors import InputError
+from halfwidth.runtime.http.listening import listening
 from halfwidth.runtime.worker.metrics import REGISTRY
 
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -28,13 +28,5 @@ async def serving(host: str, port: int, not_ready: Callable[[], str | None]) -> 
 
     app = web.Application()
     app.add_routes([web.get("/metrics", metrics), web.get("/healthz", healthz), web.get("/readyz", readyz)])
-    runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
-    await runner.setup()
-    try:
-        try:
-            await web.TCPSite(runner, host, port).start()
-        except OSError as error:
-            raise InputError(f"can't listen on {host}:{port}: {error.strerror}") from None
+    async with listening(app, host, port):
         yield
-    finally:
-        await runner.cleanup()

@@ -1,0 +1,148 @@
+"""The charts, as SVG for a page to hold inline. They take their colours and font from its style sheet."""
+
+import io
+import re
+import warnings
+from collections.abc import Sequence
+from threading import Lock
+from typing import Any, NamedTuple
+
+import numpy as np
+from markupsafe import Markup
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator
+
+from halfwidth.model.results import Forecast
+from halfwidth.pages.figures import Scale
+
+# Matplotlib can't write a CSS variable, so each of these stands for one.
+_INK, _MUTED, _LINE, _ACCENT, _PAPER = "#000001", "#000002", "#000003", "#000004", "#000005"
+_VARIABLES = {_INK: "ink", _MUTED: "muted", _LINE: "line", _ACCENT: "accent", _PAPER: "card"}
+_WIDTH = 5.6  # inches, at which the text can still be read on a phone
+_LONGEST_LABEL = 40
+_STYLE: Any = {
+    "svg.fonttype": "none",  # the browser draws the text, in any script
+    "svg.hashsalt": "halfwidth",  # so that the same chart is the same text
+    "text.parse_math": False,
+    "text.usetex": False,
+    "font.size": 12,
+    "text.color": _INK,
+    "axes.labelpad": 7,
+    "axes.edgecolor": _LINE,
+    "axes.labelcolor": _MUTED,
+    **{f"axes.spines.{side}": False for side in ("left", "right", "top")},
+    **{f"{axis}tick.{part}": colour for axis in "xy" for part, colour in (("color", _LINE), ("labelcolor", _MUTED))},
+}
+_DRAWING = Lock()  # Matplotlib's settings are global
+
+
+class Bar(NamedTuple):
+    label: str
+    estimate: float
+    low: float
+    high: float
+    is_clear: bool = False
+
+
+def narrowing(
+    points: Sequence[tuple[int, float]], target: float | None, forecast: Forecast | None, scale: Scale
+) -> Markup:
+    """A half-width against the units counted, up to the latest."""
+    n, widths = np.array(points, float).T
+    top = min(widths.max(), 4 * max(widths[-1], target or 0))
+    with _DRAWING, rc_context(_STYLE):
+        figure, axes = _axes(2.9, left=0.85, above=0.35)
+        axes.plot(n, widths, color=_ACCENT, linewidth=2.5, solid_capstyle="round")
+        axes.plot(n[-1], widths[-1], "o", color=_ACCENT, markersize=8, clip_on=False)
+        axes.set(xlim=(0, 1.06 * max(n[-1], forecast.high if forecast else 0)), xlabel="Units counted")
+        axes.set_ylim(0, 1.1 * max(top, target or 0))
+        if target:
+            axes.axhline(target, color=_INK, linestyle=(0, (4, 3)), linewidth=1.2)
+            axes.annotate("Target", (0, target), (4, 5), textcoords="offset points")
+        if forecast:
+            _draw_forecast(axes, forecast)
+        axes.xaxis.set(major_locator=MaxNLocator(5, integer=True), major_formatter=EngFormatter(sep=""))
+        axes.yaxis.set(major_locator=MaxNLocator(4), major_formatter=_ticks(scale, "±"))
+        axes.tick_params(axis="y", length=0)
+        axes.grid(axis="y", color=_LINE, linewidth=0.6)
+        if scale.unit == " points":
+            axes.annotate("Points", (0, 1), (-4, 12), "axes fraction", "offset points", ha="right", color=_MUTED)
+        return _svg(figure)
+
+
+def _draw_forecast(axes: Any, forecast: Forecast) -> None:
+    axes.axvspan(forecast.low, forecast.high, color=_ACCENT, alpha=0.15, linewidth=0)
+    axes.axvline(forecast.units, color=_ACCENT, linestyle=(0, (1, 2)), linewidth=1.5)
+    place = ("data", "axes fraction")
+    axes.annotate("Expected stop", (forecast.units, 1), (6, 6), place, "offset points", ha="right", color=_ACCENT)
+
+
+def intervals(bars: Sequence[Bar], scale: Scale, other: tuple[Scale, float] | None, null: float = 0) -> Markup:
+    """Each against 0. `other` is a second scale for the top, with the factor that leads to it."""
+    ends = [0, null, *(end for bar in bars for end in (bar.low, bar.high))]
+    margin = (max(ends) - min(ends)) / 8 or 1
+    above = 0.72 if other else 0.1
+    with _DRAWING, rc_context(_STYLE):
+        figure, axes = _axes(0.75 + above + 0.6 * len(bars), left=0.3, above=above)
+        axes.set(xlim=(min(ends) - margin, max(ends) + margin), ylim=(len(bars) - 0.55, -0.7), yticks=[])
+        axes.axvline(0, color=_INK, linewidth=1.2)
+        if null:
+            axes.axvline(null, color=_INK, linestyle=(0, (4, 3)), linewidth=1.2)
+        for row, bar in enumerate(bars):
+            _draw_bar(axes, row, bar)
+        _label(axes.xaxis, scale)
+        if other:
+            factor = other[1]
+            _label(axes.secondary_xaxis("top", (lambda x: x * factor, lambda x: x / factor)).xaxis, other[0])
+        return _svg(figure)
+
+
+def _draw_bar(axes: Any, row: int, bar: Bar) -> None:
+    """A clear result has a filled dot, so that colour is not the only sign."""
+    colour = _ACCENT if bar.is_clear else _MUTED
+    axes.plot([bar.low, bar.high], [row, row], color=colour, linewidth=3, marker="|", markersize=12, markeredgewidth=2)
+    fill = colour if bar.is_clear else _PAPER
+    axes.plot(bar.estimate, row, "o", color=colour, markerfacecolor=fill, markersize=10, markeredgewidth=2)
+    label = bar.label if len(bar.label) <= _LONGEST_LABEL else bar.label[: _LONGEST_LABEL - 1] + "…"
+    shown = "".join(" " if each < " " or each in "\ufffe\uffff" else each for each in label)  # as XML requires
+    is_left = bar.low + bar.high <= sum(axes.get_xlim())  # so the label runs towards the middle, and is not cut off
+    x, side = (bar.low, "left") if is_left else (bar.high, "right")
+    axes.annotate(shown, (x, row), (0, 12), textcoords="offset points", ha=side)
+
+
+def _label(axis: Any, scale: Scale) -> None:
+    names = {"%": "Change, in percent of the control", " points": "Change, in percentage points"}
+    axis.set(major_locator=MaxNLocator(5), major_formatter=_ticks(scale, "+"))
+    axis.set_label_text(names.get(scale.unit, "Change, in the metric's units"))
+
+
+def _ticks(scale: Scale, sign: str) -> FuncFormatter:
+    def text(value: float, _: int) -> str:
+        return (sign if value > 0 else "") + scale.size(value).split()[0]
+
+    return FuncFormatter(text)
+
+
+def _axes(height: float, left: float, above: float) -> tuple[Figure, Any]:
+    """With fixed margins, since only the browser knows how wide a text is."""
+    figure = Figure((_WIDTH, height))
+    figure.subplots_adjust(left / _WIDTH, 0.66 / height, 1 - 0.3 / _WIDTH, 1 - above / height)
+    return figure, figure.add_subplot()
+
+
+def _svg(figure: Figure) -> Markup:
+    """Matplotlib has escaped every text."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(buffer := io.StringIO(), format="svg", transparent=True)
+    drawing = buffer.getvalue()
+    drawing = re.sub(r"<metadata>.*?</metadata>|<style.*?</style>", "", drawing[drawing.index("<svg") :], flags=re.S)
+    return Markup(re.sub(r"<[^>]*>", lambda tag: _restyled(tag[0]), drawing))
+
+
+def _restyled(tag: str) -> str:
+    """Ids that nothing refers to would repeat in a page of several charts."""
+    for colour, variable in _VARIABLES.items():
+        tag = tag.replace(colour, f"var(--{variable})")
+    return "<g>" if tag.startswith("<g id=") and tag.count("=") == 1 else tag

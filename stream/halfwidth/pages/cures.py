@@ -1,0 +1,61 @@
+"""What each warning is called on a page, and what to do about it."""
+
+from typing import NamedTuple
+
+from halfwidth.model.results import AlertKind
+
+
+class Cure(NamedTuple):
+    title: str
+    action: str
+
+
+_FLAGS = "Compare the flag service with the definition, and don't trust the result until you know why they differ."
+_WINDOW = "If no outcome means 0, give the experiment a window, and the metric the aggregate any, count or sum."
+_CHECK = "Try the mended setting with halfwidth check."
+
+CURES: dict[AlertKind, Cure] = {
+    "sample_ratio_mismatch": Cure("Units are not split as planned", _FLAGS),
+    "unplanned_variant": Cure("Units get a variant that has no share", _FLAGS),
+    "multiple_variants": Cure("Units get several variants", _FLAGS),
+    "missing_outcomes": Cure("Outcomes are missing unevenly", _WINDOW),
+    "units_waiting": Cure("Many units have no outcome", _WINDOW),
+    "late_outcomes": Cure("Outcomes come too late", "Send them sooner, or give the next experiment a longer grace."),
+    "heavy_tail": Cure("One unit dominates a metric", "Run it again with a cap on that metric."),
+    "tied_values": Cure("Many values are tied", "Run it again with a resolution, or with another quantile."),
+    "assignments_expired": Cure(
+        "Early assignments were missed", "The others still count. Next time apply the definition first."
+    ),
+    "outcomes_unavailable": Cure(
+        "Some outcomes may be lost", "The other units still count. Raise the worker's --hold, or the topic's retention."
+    ),
+    "input_lost": Cure(
+        "Some events are lost",
+        "Check the result with halfwidth replay on your own copy of the events, or run it again.",
+    ),
+    "input_not_read": Cure("An input topic is not read", "Give a worker that topic in --sources, or drop it."),
+    "internal_record_rejected": Cure("An internal topic holds junk", "Find its producer, and take its right away."),
+    "definition_refused": Cure("A definition was refused", "Mend what is named here, or use a new id."),
+    "no_assignments": Cure("No assignment has come", f"Check assigned_as and unit in the definition. {_CHECK}"),
+    "no_outcomes": Cure("No outcome has come", f"Check the metric's event against the names that are sent. {_CHECK}"),
+    "unmatched_outcomes": Cure(
+        "Outcomes miss their units", f"Send the same id on both kinds of event, or set normalize_ids. {_CHECK}"
+    ),
+    "mixed_ids": Cure(
+        "Events use different ids", f"Name each kind in the source's ids, and choose one as unit. {_CHECK}"
+    ),
+    "outcomes_outside_window": Cure(
+        "Outcomes fall outside the window", f"Check the producers' clocks, the source's timezone and delay. {_CHECK}"
+    ),
+    "unknown_variants": Cure("A variant is not defined", "Add it to variants. A share of 0 leaves it out on purpose."),
+    "rejected_events": Cure("Events are rejected", "Read the reasons in the rejected topic, and mend their producer."),
+    "conflicting_repeats": Cure("Different outcomes share an id", "Take event_id from a field that tells them apart."),
+    "zero_values": Cure("Outcomes of 0 count as none", "If they are conversions, use aggregate count with cap 1."),
+    "covariate_imbalance": Cure(
+        "A covariate differs between variants", "Check that it is always sent, and measured before the assignment."
+    ),
+    "no_attributes": Cure("A segment is empty", "Send that attribute with the assignments."),
+    "variant_retired": Cure("A variant does harm", "Switch it off in your flag service."),
+    "enough_enrolled": Cure("Enough units are enrolled", "End the exposure in your flag service, at the time given."),
+    "more_units_needed": Cure("More units are needed", "Expose units again."),
+}

@@ -1,0 +1,109 @@
+"""What `replay` and `plan` say to someone who tries them for the first time."""
+
+import json
+import re
+
+import numpy as np
+import pytest
+
+from halfwidth.model.documents import load_experiment
+from halfwidth.model.errors import InputError
+from halfwidth.offline.files.numbers import NumberColumn
+from harness.commands import refusal, run, run_json
+from harness.events import definition, track
+from tests.support.public_data import rows_of
+from tests.support.statuses import NAMES
+
+
+def test_cookie_cats_is_told_in_rows_points_and_against_the_whole(shared, file, tmp_path):
+    shape = {"variants": {"gate_30": 1, "gate_40": 1}, "metrics": [{"name": "retention_7"}]}
+    arguments = file(definition({"half_width": 0.008}, **shape)), shared / "data/cookie_cats.csv"
+    shown = run("replay", *arguments, "--variant-column", "version", "--report", tmp_path / "r.html").stdout
+    rows = rows_of(shared, "cookie_cats.csv")
+
+    def change(rows):
+        a, b = (
+            np.mean([r["retention_7"] == "TRUE" for r in rows if r["version"] == name]) for name in shape["variants"]
+        )
+        return f"{a:.1%} to {b:.1%}, a change of −{100 * (a - b):.3f} points (−{1 - b / a:.2%})"
+
+    for text in shown, (tmp_path / "r.html").read_text():
+        assert "37,087 of 90,189 rows" in text
+        assert change(rows[:37_087]) in text
+        assert f"All the rows give, for retention_7 in gate_40: {change(rows)}" in text
+        assert "order was taken as the order of arrival" in text
+
+
+def test_a_time_column_orders_the_rows_and_dates_the_stop(file):
+    table = "variant,m,day\n" + "".join(f"{'ab'[n % 2]},{n % 3},2026-03-{9 - n // 100:02}\n" for n in range(900))
+    shown = run("replay", file(definition(max_units=300)), "-", "--time-column", "day", stdin=table).stdout
+    assert "Its units started from 1 Mar 2026, 00:00 UTC to 3 Mar 2026, 00:00 UTC." in shown
+    assert "order of arrival" not in shown
+
+
+def test_a_guess_at_a_comma_is_said_until_a_cell_bears_it_out(file):
+    done = run("replay", file(definition()), "-", "--json", stdin="variant;m\na;950\nb;1,200\n")
+    assert "1,200 was read as 1.200" in done.stderr
+    assert json.loads(done.stdout)["comparisons"][0]["variant_mean"] == 1.2
+    column = NumberColumn("m")
+    column.read(["1,200"], [2], ";")
+    assert column.note
+    column.read(["2,5"], [3], ";")
+    assert column.note is None
+
+
+def test_names_in_any_script_are_taken_shown_and_drawn(file, tmp_path):
+    table = "variant,m\n" + "".join(f"{NAMES[2 + n % 3]},{n % 7}\n" for n in range(900))
+    defined = file(definition(variants=dict.fromkeys(NAMES[2:], 1), id=NAMES[2]))
+    done = run("replay", defined, "-", "--plot", tmp_path / "p.png", stdin=table)
+    assert (done.returncode, done.stderr) == (0, "")  # Matplotlib warns of each box that it draws
+    assert all(name in done.stdout for name in NAMES[2:])
+    with pytest.raises(InputError, match="control character"):
+        load_experiment(file(definition(id="a\u202eb")))
+
+
+@pytest.mark.parametrize(("name", "rows"), [("data.csv", 3), ("export", 300_000)])
+def test_data_in_place_of_the_definition_is_recognized(tmp_path, name, rows):
+    (tmp_path / name).write_text("variant,m\n" + "a,1\n" * rows)
+    assert "the experiment file comes first" in refusal(run("replay", tmp_path / name))
+
+
+def test_limits_are_stated_in_plain_words(file, tmp_path):
+    with pytest.raises(InputError, match="variants: has 5,000 entries, and may have 32"):
+        load_experiment(file(definition(variants={f"v{n}": 1 for n in range(5000)})))
+    (long := tmp_path / "long.yaml").write_text("id: [" + "1," * 500_000 + "}")  # its broken end is never reached
+    with pytest.raises(InputError, match="line 1: a list or mapping has more than 12,000 entries"):
+        load_experiment(long)
+
+
+def test_a_summary_says_that_its_intervals_are_corrected():
+    values = np.random.default_rng(1).normal(size=800)
+    four = track(definition(variants=dict.fromkeys("abcd", 1), max_units=800), np.arange(800) % 4, values)
+    assert "corrected for 3 comparisons, so a p-value shows a difference only below 0.017." in four.summary
+    assert "corrected" not in track(definition(max_units=800), np.arange(800) % 2, values).summary
+
+
+def test_a_plan_takes_percentages_restates_its_question_and_writes_a_definition(tmp_path):
+    question = "plan", "--rate", "3%", "--effect", "5%", "--units-per-day", 20_000
+    shown = run(*question, "--relative", "--output", tmp_path / "e.yaml").stdout
+    assert "of +5%, from 3% to 3.15%, with 80% power" in shown
+    (marked,) = re.findall(r"^(\w+) \* +(\w+) .* ([\d.]+) +([\d.]+) *$", shown, re.M)
+    assert (*marked[:2], marked[3]) == ("fixed_power", "conservative", "20.7")
+    assert float(marked[2]) == pytest.approx(0.05 * 1.96 / 2.8016, rel=0.02)
+    started = load_experiment(tmp_path / "e.yaml")
+    assert (started.design.effect, started.metrics[0].relative, started.metrics[0].aggregate) == (0.05, True, "any")
+    assert "File exists" in refusal(run(*question, "--output", tmp_path / "e.yaml"))
+    assert "of +5 points, from 3% to 8%" in run(*question).stdout
+
+
+def test_a_plan_for_a_size_writes_the_half_width_that_it_buys(tmp_path):
+    run_json("plan", "--sd", 1, "--units", 10**6, "--output", tmp_path / "e.yaml")
+    assert load_experiment(tmp_path / "e.yaml").design.half_width == pytest.approx(1.96 * 2 / 1000, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("target", "cause"),
+    [(["--effect", 5], "from 3% to 503%"), (["--effect", "-4%"], "to -1%"), (["--half-width", 1], "spans every rate")],
+)
+def test_a_plan_refuses_a_target_that_no_rate_can_reach(target, cause):
+    assert cause in refusal(run("plan", "--rate", 0.03, *target))
