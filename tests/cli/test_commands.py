@@ -62,7 +62,9 @@ def test_names_stay_text_in_the_terminal(tmp_path):
 
 def test_without_java_the_demo_runs_in_one_process_and_says_what_to_install(tmp_path):
     bare = {"PATH": str(tmp_path), "JAVA_HOME": "", "XDG_CACHE_HOME": str(tmp_path)}
-    done = run("demo", "--seconds", "1", "--json", env=bare)
+    done = run("demo", "--seconds", "1", "--json", "--report", tmp_path / "r.html", env=bare)
+    assert "Watch it live at http://127.0.0.1:" in done.stderr
+    assert "raises" in (tmp_path / "r.html").read_text()
     assert "install Java 17 or later and Maven" in done.stderr
     stop = json.loads(done.stdout)
     assert stop["reason"] == "precision_reached"

@@ -34,6 +34,12 @@ def test_cookie_cats_is_told_in_rows_points_and_against_the_whole(shared, file, 
         assert "order was taken as the order of arrival" in text
 
 
+def test_all_the_rows_are_taken_though_the_first_have_no_variance(file):
+    table = "variant,m\n" + "".join(f"{'ab'[n % 2]},{int(n > 50 and n % 3 == 0)}\n" for n in range(900))
+    defined = definition({"rule": "always_valid_test", "as_published": True}, max_units=300)
+    assert " of 900 rows" in run("replay", file(defined), "-", stdin=table).stdout
+
+
 def test_a_time_column_orders_the_rows_and_dates_the_stop(file):
     table = "variant,m,day\n" + "".join(f"{'ab'[n % 2]},{n % 3},2026-03-{9 - n // 100:02}\n" for n in range(900))
     shown = run("replay", file(definition(max_units=300)), "-", "--time-column", "day", stdin=table).stdout

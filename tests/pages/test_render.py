@@ -15,6 +15,9 @@ from halfwidth.stages.monitor.history import remember
 from harness.events import definition, track, with_metric
 from tests.support.statuses import shop
 
+ONE_SIDED = definition({"rule": "fixed_power", "sides": 1, "effect": 0.001})
+CRASH = {"name": "crash", "role": "guardrail", "better": "lower"}
+
 
 def text_of(page, section=None):
     part = re.search(rf'<section id="{section}".*?</section>', page, re.S)[0] if section else page.split("<main>")[1]
@@ -48,6 +51,8 @@ def test_a_result_is_given_in_points_and_as_a_share_of_the_control():
         (with_metric(relative=True), 0.3, "b raises m by 50%.", "Clear increase"),
         (definition(), 0, "There is too little data for a verdict.", "Too little data"),
         (definition({"null_effect": -0.05}), 0.2, "The effect of b on m is clearly above −5.00 points.", "above"),
+        (ONE_SIDED, 0.1, "b does not raise m: its whole interval is below 0.", "Below 0, against the test"),
+        (ONE_SIDED, 0.21, "b is not shown to raise m.", "Not clearly above 0"),
     ],
 )
 def test_the_verdict_follows_the_interval(defined, treatment, verdict, badge):
@@ -57,12 +62,51 @@ def test_the_verdict_follows_the_interval(defined, treatment, verdict, badge):
 
 
 def test_a_guardrail_that_fired_leads_the_verdict_and_its_bias_is_said():
-    metrics = [{"name": "m"}, {"name": "crash", "role": "guardrail", "better": "lower"}]
+    metrics = [{"name": "m"}, CRASH]
     random, variants = np.random.default_rng(1), np.arange(4000) % 2
     values = np.column_stack([random.normal(size=4000), random.random(4000) < 0.1 + 0.3 * variants])
     page = experiment_page(track(definition({"half_width": 0.05}, metrics=metrics), variants, values), "report")
     assert text_of(page, "verdict").startswith("b harms crash.")
     assert "biased" in text_of(page, "caveats")
+
+
+def verdict(defined, variants, *columns):
+    return text_of(experiment_page(track(defined, variants, np.column_stack(columns)), "report"), "verdict")
+
+
+def test_a_loss_in_one_primary_metric_is_told_before_a_gain_in_another():
+    variants, noise = np.arange(2000) % 2, np.arange(2000) // 2 % 5
+    defined = definition(metrics=[{"name": "clicks"}, {"name": "revenue"}], max_units=2000)
+    told = verdict(defined, variants, noise + variants, noise - 2 * variants)
+    assert told.startswith("b lowers revenue by 2. b raises clicks by 1.")
+
+
+def test_a_retired_variant_does_not_hide_the_winner():
+    variants, random = np.arange(9000) % 3, np.random.default_rng(1)
+    shape = {"variants": dict.fromkeys("abc", 1), "metrics": [{"name": "m"}, CRASH], "on_harm": "retire"}
+    values = random.normal(size=9000) + (variants > 0), random.random(9000) < 0.1 + 0.4 * (variants == 2)
+    told = verdict(definition({"half_width": 0.08}, **shape), variants, *values)
+    assert re.match(r"b raises m by [\d.]+\. c harms crash, and was retired\.", told)
+
+
+def test_harm_that_is_likely_stands_in_the_verdict():
+    variants, place = np.arange(2000) % 2, np.arange(2000) // 2
+    defined = definition({"half_width": 0.01}, metrics=[{"name": "m"}, CRASH], max_units=2000)
+    told = verdict(defined, variants, place % 5 + variants, place % 100 < 10 + 3 * variants)  # z is 2.1
+    assert told.startswith("b raises m by 1. b likely harms crash")
+
+
+def test_a_quantile_is_named_as_one():
+    variants = np.arange(4000) % 2
+    values = np.random.default_rng(1).lognormal(size=4000) * (1 + variants)
+    told = verdict(with_metric(quantile=0.9) | {"max_units": 4000}, variants, values)
+    assert told.startswith("b raises the 0.9 quantile of m by")
+
+
+def test_a_deadline_comes_before_a_later_forecast(running):
+    defined = running.definition | {"deadline": "2026-06-01T00:00:00Z"}
+    slow = replace(running, definition=defined, forecast=Forecast(9, 9, 9, 1e8))
+    assert "Expected stop 1 Jun 2026, 00:00 UTC" in text_of(experiment_page(slow, "live"))
 
 
 def test_no_share_is_given_of_a_control_mean_below_zero():

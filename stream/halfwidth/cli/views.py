@@ -117,7 +117,7 @@ def of_status(status: Status, lines: Iterable[str] = ()) -> RenderableType:
 
 def of_replay(status: Status, notes: list[str]) -> RenderableType:
     effects = effects_of(Experiment.parse(status.definition), status.comparisons)
-    lines = [f"{each.finding.name}: {each.sentence}." for each in effects if each.finding.role == "primary"]
+    lines = [f"{each.label}: {each.sentence}." for each in effects if each.finding.role == "primary"]
     opening = [] if status.stop else [plain("The data ends before the rule is met.")]
     return Group(*opening, of_status(status, [*lines, *notes]))
 

@@ -20,7 +20,9 @@ _MAX_ENTRIES = 12_000  # of one list or mapping; more definitions than that don'
 
 def load_experiments(path: Path) -> list[Experiment]:
     """A file holds one definition, a list of them, or several YAML documents."""
-    entries = [entry for item in load_documents(path) for entry in (item if isinstance(item, list) else [item])]
+    entries = [
+        entry for item in load_documents(path, _ShortLists) for entry in (item if isinstance(item, list) else [item])
+    ]
     experiments: dict[str, Experiment] = {}
     for number, entry in enumerate(entries, 1):
         where = f"{path}, experiment {number}" if len(entries) > 1 else str(path)
@@ -45,11 +47,11 @@ def load_experiment(path: Path | str) -> Experiment:
     return experiments[0]
 
 
-def load_documents(path: Path) -> list[Any]:
+def load_documents(path: Path, loader: type[yaml.BaseLoader] = yaml.BaseLoader) -> list[Any]:
     text = _read_text(path)
     try:
         builder = _Builder()
-        documents = [builder.build(node, 0) for node in yaml.compose_all(_untabbed(text), _Loader)]
+        documents = [builder.build(node, 0) for node in yaml.compose_all(_untabbed(text), loader)]
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(f"{path}{line}: not YAML or JSON: {error.problem}") from None
@@ -102,7 +104,7 @@ def _untabbed(text: str) -> str:
     return text.replace("\t", " ")
 
 
-class _Loader(yaml.BaseLoader):
+class _ShortLists(yaml.BaseLoader):
     """Refuses an endless list as it is read, since reading it to its end would take long."""
 
     def compose_node(self, parent: yaml.Node | None, index: int) -> yaml.Node | None:

@@ -21,7 +21,7 @@ def never_stopping(experiment: Experiment) -> Experiment:
         | ({"role": "secondary"} if each.role == "guardrail" else {})
         for each in experiment.metrics
     ]
-    kept = experiment.design.model_dump(include={"alpha", "correction", "as_published"})
+    kept = experiment.design.model_dump(include={"alpha", "correction"})
     design = kept | {"rule": "fixed_width", "mode": "naive", "half_width": _NEVER_REACHED}
     limits = dict.fromkeys(["max_units", "max_forecast_units", "on_mismatch", "on_harm", "cycle", "segments"])
     return experiment.replace(metrics=metrics, design=design, **limits)
@@ -35,7 +35,7 @@ def of_rows(last: Status, whole: Status) -> Iterator[str]:
     yield f"It would have stopped after {used:,} of {rows:,} rows ({used / rows:.0%})."
     effects = effects_of(Experiment.parse(whole.definition), whole.comparisons)
     for each in [each for each in effects if each.finding.role == "primary"][:_MOST_TOLD]:
-        yield f"All the rows give, for {each.finding.name}: {each.sentence}."
+        yield f"All the rows give, for {each.label}: {each.sentence}."
 
 
 def of_dates(last: Status) -> list[str]:

@@ -26,6 +26,7 @@ class Interval(NamedTuple):
 
 
 _HARM = {
+    None: Badge("Did not fire", "plain"),  # all that an earlier release's stop says
     "ruled out": Badge("Within its margin", "good"),
     "likely": Badge("Harm likely", "bad"),
     "undecided": Badge("Harm not ruled out", "plain"),
@@ -39,6 +40,10 @@ class Effect:
     @property
     def comparison(self) -> Comparison:
         return self.finding.comparison
+
+    @property
+    def label(self) -> str:
+        return f"{self.finding.subject} in {self.comparison.variant}"
 
     @property
     def scale(self) -> Scale:
@@ -86,36 +91,64 @@ class Effect:
     @property
     def sentence(self) -> str:
         each, (control, variant) = self.comparison, self.means
-        interval = self.scale.range(each.ci_low, each.ci_high)
-        return f"{control} to {variant}, a change of {self.change}" + (
-            "" if interval == NONE else f"; the {self.confidence} interval is {interval}"
-        )
+        text = f"{control} to {variant}, a change of {self.change}"
+        if each.ci_low is not None:
+            text += f"; the {self.confidence} interval is {self.scale.range(each.ci_low, each.ci_high)}"
+        if each.one_sided_bound is not None:
+            side = "least" if self.finding.pair.rule.hypothesis.direction > 0 else "most"
+            text += f", and by the one-sided test it is at {side} {self.scale.change(each.one_sided_bound)}"
+        return text
+
+    @property
+    def is_one_sided(self) -> bool:
+        return self.finding.pair.rule.hypothesis.sides == 1 and self.comparison.reject is not None
+
+    @property
+    def is_contrary(self) -> bool:
+        """Whether its whole interval lies on the side where a one-sided test does not look."""
+        hypothesis, (_, low, high) = self.finding.pair.rule.hypothesis, self.interval
+        if not self.is_one_sided or low is None or high is None:
+            return False
+        return high < hypothesis.null if hypothesis.direction > 0 else low > hypothesis.null
+
+    @property
+    def is_setback(self) -> bool:
+        """Unless the metric says otherwise, higher is taken to be better."""
+        return self.is_contrary or self._is_above == (self._better == "lower")
+
+    @property
+    def _is_above(self) -> bool:
+        return (self.comparison.estimate or 0) > self.finding.pair.rule.hypothesis.null
+
+    @property
+    def _better(self) -> str | None:
+        return self.finding.experiment.metrics[self.finding.pair.metric].better
 
     @property
     def badge(self) -> Badge:
-        finding, each = self.finding, self.comparison
+        each, null = self.comparison, self.finding.pair.rule.hypothesis.null
         if each.estimate is None or each.ci_low is None:
             return Badge("Too little data", "plain")
         if each.role == "guardrail":
-            return Badge("Harm", "bad") if finding.is_clear else _HARM[each.harm or "undecided"]
-        null, better = finding.pair.rule.hypothesis.null, finding.experiment.metrics[finding.pair.metric].better
-        if not finding.is_clear:
-            return Badge(f"Not clear of {self.scale.change(null)}" if null else "No clear difference", "plain")
-        above = each.estimate > null
+            return Badge("Harm", "bad") if self.finding.is_clear else _HARM[each.harm]
+        if not self.finding.is_clear:
+            return self._unclear_badge
         if null:
-            return Badge(f"Clearly {'above' if above else 'below'} {self.scale.change(null)}", "notable")
-        if better:
-            return Badge("Clearly better", "good") if above == (better == "higher") else Badge("Clearly worse", "bad")
-        return Badge("Clear increase" if above else "Clear decrease", "notable")
+            return Badge(f"Clearly {'above' if self._is_above else 'below'} {self.scale.change(null)}", "notable")
+        if self._better:
+            return Badge("Clearly worse", "bad") if self.is_setback else Badge("Clearly better", "good")
+        return Badge("Clear increase" if self._is_above else "Clear decrease", "notable")
+
+    @property
+    def _unclear_badge(self) -> Badge:
+        hypothesis = self.finding.pair.rule.hypothesis
+        null = self.scale.change(hypothesis.null) if hypothesis.null else "0"
+        if self.is_contrary:
+            return Badge(f"{'Above' if self._is_above else 'Below'} {null}, against the test", "bad")
+        if self.is_one_sided:
+            return Badge(f"Not clearly {'above' if hypothesis.direction > 0 else 'below'} {null}", "plain")
+        return Badge(f"Not clearly different from {null}" if hypothesis.null else "No clear difference", "plain")
 
 
 def effects_of(experiment: Experiment, comparisons: list[Comparison]) -> list[Effect]:
     return list(map(Effect, findings_of(experiment, comparisons)))
-
-
-def leading(effects: list[Effect]) -> Effect | None:
-    """The one that a verdict names: a guardrail that fired, or else a primary comparison, a clear one first."""
-    deciding = [
-        e for e in effects if e.finding.role == "primary" or (e.finding.role == "guardrail" and e.finding.is_clear)
-    ]
-    return min(deciding, key=lambda each: (each.finding.role == "primary", not each.finding.is_clear), default=None)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
+from halfwidth.model import times
 from halfwidth.model.results import Status
 from halfwidth.pages.effects import Badge
 from halfwidth.stats.rule import Reason
@@ -54,7 +55,10 @@ class Overview:
         if self.status.stop:
             return self.status.stop.stopped_at
         left = self.status.forecast.seconds_left if self.status.forecast else None
-        return None if left is None or left > _LONGEST_FORECAST else self.status.updated_at + timedelta(seconds=left)
+        ends = [] if left is None or left > _LONGEST_FORECAST else [self.status.updated_at + timedelta(seconds=left)]
+        if deadline := self.status.definition.get("deadline"):
+            ends.append(times.to_datetime(times.parse_time(deadline)))
+        return min(ends, default=None)
 
 
 def ranked(statuses: Statuses) -> list[Overview]:

@@ -15,8 +15,9 @@ from halfwidth.model.experiment import Experiment
 from halfwidth.model.results import Status
 from halfwidth.pages import figures, sections
 from halfwidth.pages.cures import CURES
-from halfwidth.pages.effects import effects_of, leading
+from halfwidth.pages.effects import effects_of
 from halfwidth.pages.overview import Overview, Statuses, ranked
+from halfwidth.pages.verdict import verdict_of
 from halfwidth.stages.monitor import summary
 
 Kind = Literal["live", "report", "replay"]
@@ -68,8 +69,8 @@ def experiment_page(status: Status, kind: Kind, notes: Sequence[str] = ()) -> st
         overview=Overview(status.experiment_id, status),
         control=experiment.variant_names[0],
         is_sealed=is_sealed,
-        lead=leading(effects),
-        primaries=[each for each in effects if each.finding.role == "primary"],
+        verdict=status.stop and verdict_of(status.stop, effects),
+        retired={each.name for each in status.variants if each.retired},
         notes=notes,
         curves=list(sections.curves(experiment, status)),
         results=sections.results(effects, with_verdicts=status.stop is not None),

@@ -23,6 +23,11 @@ class Finding:
         return f"{self.comparison.metric} in {self.comparison.variant}"
 
     @property
+    def subject(self) -> str:
+        level = self.experiment.metrics[self.pair.metric].quantile
+        return f"the {level:g} quantile of {self.comparison.metric}" if level else self.comparison.metric
+
+    @property
     def units(self) -> int:
         return self.comparison.control_n + self.comparison.variant_n
 
@@ -44,10 +49,8 @@ class Finding:
         if estimate is None or low is None or high is None:
             return f"there is too little data to compare {self.name} with {control}"
         interval = f"{comparison.confidence * 100:.4g}% interval {self._amount(low)} to {self._amount(high)}"
-        level = self.experiment.metrics[self.pair.metric].quantile
-        subject = f"the {level:g} quantile of {comparison.metric}" if level else comparison.metric
-        change = f"{comparison.variant} changes {subject} by {self._amount(estimate)} against {control}"
-        return f"{change} ({self._bound or interval}), which {self.verdict(estimate)}"
+        change = f"{comparison.variant} changes {self.subject} by {self._amount(estimate)} against {control}"
+        return f"{change} ({self._bound or interval}), which {self._verdict(estimate)}"
 
     @property
     def _bound(self) -> str | None:
@@ -57,7 +60,7 @@ class Finding:
         side = "least" if self.pair.rule.hypothesis.direction > 0 else "most"
         return f"one-sided {(1 - self.pair.rule.alpha) * 100:.4g}% bound: at {side} {self._amount(bound)}"
 
-    def verdict(self, estimate: float) -> str:
+    def _verdict(self, estimate: float) -> str:
         if self.role == "guardrail":
             return "is harm beyond its guardrail's margin"
         hypothesis, better = self.pair.rule.hypothesis, self.experiment.metrics[self.pair.metric].better
