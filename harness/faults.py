@@ -23,6 +23,7 @@ from harness.load import Load
 
 ROOT = Path(__file__).parents[1]
 SESSION_SECONDS = 3
+PARTITIONS = 3  # of the changelogs, and so of every stage
 FAULTS = [
     "terminate",
     "terminate_in_rebalance",
@@ -81,13 +82,17 @@ def run_faults(folder, seed, faults, take_out="", report=lambda line: None, brok
             run.load.ending.set()
 
 
+def _join_tasks(worker):
+    return worker.metric("halfwidth_task_ready", stage="join")
+
+
 class _Run:
     def __init__(self, cluster, deployment, seed, take_out, windows):
         self.cluster, self.deployment, self.draw = cluster, deployment, random.Random(seed)
         self.env = os.environ | {"TAKE_OUT": take_out, "PYTHONPATH": f"{ROOT}{os.pathsep}{ROOT / 'stream'}"}
         self.workers = {}
         for changelog in ("join-changelog", "monitor-changelog"):
-            deployment.create(changelog, 3, **COMPACTING)
+            deployment.create(changelog, PARTITIONS, **COMPACTING)
         for name in ("one", "two"):
             self._start(name)
         self.settle()
@@ -187,7 +192,7 @@ class _Run:
     def pause_before_commit(self, _):
         name = self._arm("pause_before_commit")
         until(lambda: psutil.Process(self.workers[name].process.pid).status() == psutil.STATUS_STOPPED)
-        self._resume(name)
+        self._resume(name, once_replaced=True)  # a commit that lands before the takeover is a right one
 
     def repeat_fetch(self, _):
         self._arm("repeat_fetch")
@@ -264,13 +269,16 @@ class _Run:
         """Arm a worker that has a join task, and wait until the fault has struck."""
 
         def joining():
-            return [name for name, each in self.workers.items() if each.metric("halfwidth_task_ready", stage="join")]
+            return [name for name, each in self.workers.items() if _join_tasks(each)]
 
         name = self.draw.choice(until(joining))
         (arm := self.workers[name].data_dir / "arm").write_text(fault)
         until(lambda: not arm.exists(), 90, f"{fault}\n{self.deployment.logs()}")
         return name
 
-    def _resume(self, name):
+    def _resume(self, name, once_replaced=False):
         time.sleep(SESSION_SECONDS + 2 + 2 * self.draw.random())
+        if once_replaced:
+            others, tasks = [each for key, each in self.workers.items() if key != name], PARTITIONS
+            until(lambda: sum(map(_join_tasks, others)) == tasks, 120, self.deployment.logs)
         self.workers[name].process.send_signal(signal.SIGCONT)

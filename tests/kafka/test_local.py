@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import socket
 import subprocess
 from functools import partial
 
@@ -11,6 +12,12 @@ import psutil
 from halfwidth.runtime.local.processes import free_port, running
 from harness.commands import HALFWIDTH, run, until
 from harness.deployment import Deployment
+
+
+def test_a_free_port_is_kept_for_the_server_that_asks_for_it():
+    ports = [free_port() for _ in range(600)]  # by chance alone, some twelve pairs would be equal
+    assert len(set(ports)) == len(ports)
+    socket.create_server(("127.0.0.1", ports[0])).close()
 
 
 def test_the_demo_narrows_and_stops(java):

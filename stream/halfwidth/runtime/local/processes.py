@@ -8,9 +8,14 @@ from pathlib import Path
 
 
 def free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return int(probe.getsockname()[1])
+    """A port for a server that may take some seconds to start.
+
+    A connection that the listening side has closed stays in TIME_WAIT for about a minute. The system then gives its
+    port to no other socket, while a server that asks for it by number, with SO_REUSEADDR, gets it.
+    """
+    with socket.create_server(("127.0.0.1", 0)) as server, socket.create_connection(server.getsockname()):
+        server.accept()[0].close()
+        return int(server.getsockname()[1])
 
 
 def is_listening(port: int) -> bool:
