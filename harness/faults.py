@@ -76,7 +76,9 @@ def run_faults(folder, seed, faults, take_out="", report=lambda line: None, brok
             for role, spare in run.load.deliveries.least_spare().items():
                 report(f"the slowest {role} had {spare:.1f} s to spare")
             expected = results(run.load.units)
+            ended = time.monotonic()
             problems = run.load.deliveries.problems() + run.problems(expected)
+            report(f"the stops were checked {time.monotonic() - ended:.0f} s after the load had ended")
             return problems, Counter(faults) + Counter(units=len(run.load.units), stops=len(expected))
         finally:
             run.load.ending.set()
@@ -117,9 +119,11 @@ class _Run:
 
     def problems(self, expected):
         deployment, load = self.deployment, self.load
-        deadline = time.monotonic() + load.windows.long + 120
+        came = -1
         while not (found := differences(stops := deployment.read("stops"), expected)):
             missing = expected.keys() - {stop["experiment_id"] for stop in stops}
+            if len(stops) > came:  # workers that lag are still at work, and a lost stop shows once they have done
+                came, deadline = len(stops), time.monotonic() + load.windows.long + 120
             if not missing or time.monotonic() > deadline:
                 break
             time.sleep(0.5)

@@ -9,6 +9,7 @@ _NEAR, _NEAR_WORD = 0.8, 0.7
 _NEGATIONS = ("un", "de", "dis", "non", "not", "no", "re")
 
 
+@lru_cache(maxsize=4096)
 def similarity(wanted: str, seen: str) -> float:
     """From 0 to 1. Letter case, punctuation and the order of words don't count."""
     ours, theirs = _words(wanted), _words(seen)

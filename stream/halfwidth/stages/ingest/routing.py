@@ -28,9 +28,10 @@ def route(events: Events, partitions: int, read_at: BrokerTime) -> list[Output]:
         for packed in pack_in_parts(group, partial(_assignments, read_at, kind))
     ]
     counts, latest = count_outcomes(events, read_at)
-    census = _census(
-        count_assignments(events), counts, events.aliases, partitions, outputs[0].partition if outputs else 0
-    )
+    # A census costs join something for every experiment, so the partitions take turns.
+    homes = [each.partition or 0 for each in outputs] or range(partitions)
+    home = homes[crc32(read_at.to_bytes(8)) % len(homes)]
+    census = _census(count_assignments(events), counts, events.aliases, partitions, home)
     for partition, rows in census.items():
         outputs += [Output("units", part, partition=partition) for part in pack_in_parts(rows, partial(_rows, read_at))]
     # Every partition gets `latest`, with outcomes or without, so that all agree on what the hold has lost.
@@ -57,13 +58,13 @@ def _groups(events: list[Event], partitions: int) -> Iterator[tuple[str, int, _K
 
 
 def _census(
-    assignments: list[NameCounts], outcomes: list[NameCounts], aliases: list[Alias], partitions: int, home: int | None
+    assignments: list[NameCounts], outcomes: list[NameCounts], aliases: list[Alias], partitions: int, home: int
 ) -> dict[int, list[tuple[str, Any]]]:
     """Each partition's rows, beside their field's name. Any one partition can take the counts."""
     rows: dict[int, list[tuple[str, Any]]] = defaultdict(list)
     for name, counts in ("assignments", assignments), ("outcomes", outcomes):
         for each in counts:
-            rows[home or 0].append((name, each))
+            rows[home].append((name, each))
     for alias in aliases:
         rows[partition_of(alias.unit, partitions)].append(("aliases", alias))
     return rows

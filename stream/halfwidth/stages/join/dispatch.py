@@ -13,6 +13,7 @@ from halfwidth.stages.rows import Assignments
 from halfwidth.stages.stage import Writes
 
 _CATCH_UP_UNITS = 20_000
+_PASSED_OVER = 20  # what a batch without their assignments costs, as so many units
 _BY_BATCH = attrgetter("batch")
 
 
@@ -85,11 +86,14 @@ class Dispatcher:
     def catch_up_assignments(self, writes: Writes) -> None:
         """Experiments that came together share one pass over the held assignments."""
         behind, budget, reached = self._experiments.behind, _CATCH_UP_UNITS, None
-        audience = Audience(())
-        for position, batch in self._hold.assignments_from(min(each.state.behind or (0, 0) for each in behind)):
+        audience, first = Audience(()), min(each.state.behind or (0, 0) for each in behind)
+        for position, batch in self._hold.assignments_from(first, {each.definition.label for each in behind}):
             if budget <= 0:
                 reached = position
                 break
+            if batch is None:
+                budget -= _PASSED_OVER
+                continue
             takers = [each for each in behind if (each.state.behind or position) <= position]
             audience = audience if takers == audience.experiments else Audience(takers)
             if isinstance(batch, Census):

@@ -16,6 +16,7 @@ from halfwidth.stages.packing import Packed, pack, unpacker
 from halfwidth.stages.rows import ANY_METRIC, Assignments, AssignmentsV1, Latest, Outcomes
 from halfwidth.stages.stage import RESERVED, Store, Writes
 
+_CENSUS, _MOST_SEARCHED = pack(Census.__struct_config__.tag), 8
 _Names = Mapping[str, Collection[str]]  # of outcomes, by kind of id
 
 
@@ -71,9 +72,13 @@ class HoldBuffer:
         """A position after every batch that is held now."""
         return self._state.last_start, self._serial.last + 1
 
-    def assignments_from(self, position: HoldPosition) -> Iterator[tuple[HoldPosition, Assignments | Census]]:
+    def assignments_from(
+        self, position: HoldPosition, labels: Collection[str]
+    ) -> Iterator[tuple[HoldPosition, Assignments | Census | None]]:
+        """None stands for a batch with none of these experiments. A search of its bytes costs less than unpacking."""
+        wanted = [_CENSUS, *map(pack, labels)] if len(labels) <= _MOST_SEARCHED else [b""]
         for start, serial, packed in self._assignments.read(*position):
-            yield (start, serial), _unpack_assignments(packed)
+            yield (start, serial), _unpack_assignments(packed) if any(each in packed for each in wanted) else None
 
     def take_unread(self, writes: Writes, metrics: _Names, budget: int) -> Iterator[ReadOutcomes]:
         """Go on with the search for held outcomes that have these names, through about `budget` bytes."""
