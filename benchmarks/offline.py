@@ -25,6 +25,25 @@ pa.csv.write_csv(table, sys.argv[2] + ".csv")
 pa.parquet.write_table(table, sys.argv[2] + ".parquet")
 """
 
+# Two in five events are assignments, over 30 days. Each file is in order of unit.
+WRITE_EVENTS = """
+import sys, numpy as np, pandas as pd
+n, random = int(sys.argv[1]) * 2 // 5, np.random.default_rng(1)
+starts = 1_780_000_000_000 + random.integers(30 * 86_400_000, size=n)
+units, buyers = "user-" + pd.Series(random.permutation(n)).astype(str), np.sort(random.integers(n, size=n * 3 // 2))
+assignments = {"experiment_id": "e", "unit_id": units, "variant": random.choice(["a", "b"], n), "timestamp": starts}
+outcomes = {"unit_id": units.values[buyers], "metric": "m", "value": random.lognormal(3, 1, len(buyers)).round(2)}
+outcomes["timestamp"] = starts[buyers] + random.integers(86_400_000, size=len(buyers))
+for name, frame in ("assignments", pd.DataFrame(assignments)), ("outcomes", pd.DataFrame(outcomes)):
+    frame.to_csv(f"{sys.argv[2]}/{name}.csv", index=False)
+    frame.to_json(f"{sys.argv[2]}/{name}.jsonl", orient="records", lines=True)
+"""
+READ_EVENTS = """
+import pandas, sys
+for path in sys.argv[1:]:
+    pandas.read_csv(path) if path.endswith("csv") else pandas.read_json(path, lines=True)
+"""
+
 
 def measured(*command: object) -> tuple[float, float]:
     """Seconds and peak MiB."""
@@ -57,7 +76,21 @@ def replay(folder: Path) -> None:
             print(f"replay, {rows:,} rows of {kind}: {seconds:.1f} s ({seconds / peer:.1f}× pandas), {peak:.0f} MiB")
 
 
+def replay_events(folder: Path) -> None:
+    (folder / "e.json").write_text(json.dumps(definition(window="24h", metrics=[{"name": "m", "aggregate": "sum"}])))
+    for events in (1_000_000, 10_000_000):
+        measured(sys.executable, "-c", WRITE_EVENTS, events, folder)
+        for kind in ("csv", "jsonl"):
+            files = folder / f"assignments.{kind}", folder / f"outcomes.{kind}"
+            command = HALFWIDTH, "replay", folder / "e.json", "--assignments", files[0], "--outcomes", files[1]
+            (seconds, peak), (peer, _) = measured(*command), measured(sys.executable, "-c", READ_EVENTS, *files)
+            print(
+                f"replay, {events:,} events in {kind}: {seconds:.1f} s ({seconds / peer:.1f}× pandas), {peak:.0f} MiB"
+            )
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         replay(Path(scratch))
+        replay_events(Path(scratch))
     simulation()

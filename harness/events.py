@@ -6,12 +6,21 @@ import numpy as np
 
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.times import SECOND
+from halfwidth.offline.event_log import event_log
+from halfwidth.offline.event_replay import replay_events
 from halfwidth.offline.pipeline import Pipeline
 from halfwidth.stages.monitor.reporting import status_of
 from halfwidth.stages.monitor.tracker import Tracker
 from halfwidth.stats.rows import Rows
 
 T0 = 1_780_000_000  # seconds
+
+
+def replay_of(experiment, events):
+    """The last status of a replay."""
+    with event_log(experiment) as log:
+        log.add("file", [events])
+        return replay_events(log, lambda *_: None)[-1]
 
 
 def definition(design=None, **keys):

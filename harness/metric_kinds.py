@@ -10,9 +10,8 @@ from scipy.stats import norm
 from halfwidth.model.events import Assignment, Outcome
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.times import DAY, HOUR
-from halfwidth.offline.event_replay import replay_events
 from halfwidth.stages.ingest.readers import Events
-from harness.events import definition
+from harness.events import definition, replay_of
 from harness.realistic import MONDAY, Case, at_stop, beside_noise, covers, holds, skewed, stops_for_harm, warns, width
 
 
@@ -110,7 +109,7 @@ def measure_events(case, runs, seed=0):
         for units, name, ages in case.outcomes(random, variants):
             times = (starts[units] + ages * DAY).astype(int).tolist()
             events.outcomes += [Outcome(str(u), name, 1, time) for u, time in zip(units.tolist(), times, strict=True)]
-        stop = replay_events(experiment, {"events": events}, lambda *_: None)[-1].stop
+        stop = replay_of(experiment, events).stop
         found.append((holds(stop.comparisons[0], case.truth), stop.n))
     return np.array(found).T
 

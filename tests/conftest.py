@@ -13,7 +13,15 @@ from tests.support.needs import lacking
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
 )
-settings.load_profile("seeded")
+settings.register_profile("quick", settings.get_profile("seeded"), max_examples=8)
+settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
+
+# `make check` leaves these out, with those that need Kafka. They start many processes, or simulate.
+SLOW = (
+    *("cli/", "pages/test_browser", "test_examples", "test_docs.py::test_offline_commands"),
+    *(f"offline/test_{name}" for name in ("calendar", "event_replay", "metric_kinds", "plan", "real", "simul", "word")),
+    *("stats/test_proof", "stats/test_realistic", "stats/test_sequential.py::test_a_look", "stages/test_bounds"),
+)
 
 for _name in [name for name in os.environ if name.startswith("HALFWIDTH_")]:
     del os.environ[_name]
@@ -25,6 +33,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         lane = next((name for name in ("kafka", "java") if name in item.fixturenames), "plain")
         item.add_marker(pytest.mark.xdist_group(lane))
+        if lane != "plain" or item.nodeid.removeprefix("tests/").startswith(SLOW):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True)

@@ -7,8 +7,8 @@ import pytest
 
 from halfwidth import load_experiment
 from halfwidth.model.events import Assignment, Outcome
-from halfwidth.offline.event_replay import replay_events
 from halfwidth.stages.ingest.readers import Events
+from harness.events import replay_of
 
 FOLDER = Path(__file__).parents[1] / "examples"
 REASONS = {
@@ -58,5 +58,5 @@ def shoppers(experiment, count=70_000):
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.yaml")), ids=lambda path: path.stem)
 def test_an_example_stops(path):
     experiment = load_experiment(path)
-    stop = replay_events(experiment, {"shoppers": shoppers(experiment)}, lambda *_: None)[-1].stop
+    stop = replay_of(experiment, shoppers(experiment)).stop
     assert (stop.reason, stop.warnings) == (REASONS[path.stem], [])

@@ -44,7 +44,7 @@ groups:
         # The worker has already waited for each of these to be confirmed.
         expr: |
           max by (experiment, kind) (halfwidth_experiment_warning{
-            kind=~"no_outcomes|no_assignments|unmatched_outcomes|mixed_ids|outcomes_outside_window|unknown_variants|rejected_events|conflicting_repeats|zero_values"
+            kind=~"no_outcomes|no_assignments|unmatched_outcomes|mixed_ids|outcomes_outside_window|unknown_variants|rejected_events|conflicting_repeats|zero_values|no_values"
           }) == 1
         labels: {severity: warning}
         annotations:

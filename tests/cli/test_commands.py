@@ -77,12 +77,11 @@ def test_replay_prints_the_status_when_the_data_runs_out(tmp_path):
     assert (status["state"], status["comparisons"][0]["estimate"]) == ("running", 2)
 
 
-def test_a_missing_extra_names_the_command_that_installs_it(tmp_path):
-    code = "import sys; sys.modules['pyarrow'] = None; from halfwidth.cli.main import main; main()"
-    (tmp_path / "p").write_bytes(b"PAR1")
-    arguments = ["plan", "--pilot", str(tmp_path / "p"), "--effect", "0.01"]
+def test_a_missing_extra_names_the_command_that_installs_it():
+    code = "import sys; sys.modules['aws_msk_iam_sasl_signer'] = None; from halfwidth.cli.main import main; main()"
+    arguments = ["status", "--broker", f"127.0.0.1:{free_port()}", "--msk-region", "eu-west-1"]
     done = subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True)
-    assert "pip install 'halfwidth[parquet]'" in refusal(done)
+    assert "pip install 'halfwidth[msk]'" in refusal(done)
 
 
 def test_the_command_offers_every_preset():

@@ -34,5 +34,5 @@ def test_a_backlog_keyed_by_variant_is_no_mismatch_and_a_real_one_alerts(deploym
     until(lambda: worker.metric("halfwidth_experiment_warning", experiment="broken", kind="sample_ratio_mismatch"))
     until(lambda: worker.metric("halfwidth_experiment_enrolled_units", experiment="e") == 60_000)
     deployment.run_json("abort", "e")
-    assert not any("planned shares" in warning for warning in deployment.wait_for("stops")[0]["warnings"])
+    assert not any("planned" in warning for warning in deployment.wait_for("stops")[0]["warnings"])
     assert [each["experiment_id"] for each in deployment.wait_for("alerts", kind="sample_ratio_mismatch")] == ["broken"]

@@ -95,10 +95,35 @@ def test_a_missing_value_is_reported_and_never_zero(files):
         ),
         ([assignment(1), assignment(2, "b")], [outcome(1, timestamp=None)], "has no timestamp"),
         ([assignment(1), assignment(2, "b")], f"unit_id,amount,timestamp\n1,5,{T0}\n", "no column 'value'"),
+        (
+            [assignment(1), assignment(2, "b")],
+            [{"unit_id": 1, "metric": "m", "amount": 342, "timestamp": T0}],
+            "no column 'value'; if 'amount' holds it, say --column value=amount",
+        ),
+        (
+            [assignment(1), assignment(2, "b")],
+            [{"unit_id": 1, "metric": "m", "total": 342, "timestamp": T0}],
+            "no column 'value'; found ['metric', 'timestamp', 'total', 'unit_id']",
+        ),
     ],
 )
 def test_what_would_be_misread_is_refused(files, assignments, outcomes, cause):
     assert cause in refusal(run(*files(windowed("sum"), assignments, outcomes)))
+
+
+def test_a_value_under_another_key_is_read_once_it_is_named(files):
+    outcomes = json.dumps([{"unit_id": 1, "metric": "m", "amount": 342, "timestamp": T0}], indent=2)
+    status = run_json(
+        *files(windowed("sum"), [assignment(1), assignment(2, "b")], outcomes), "--column", "value=amount"
+    )
+    assert status["comparisons"][0]["control_mean"] == 342
+
+
+def test_a_guess_at_a_comma_is_told(files):
+    outcomes = f"unit_id;value;timestamp\n1;950;{T0}\n2;1,200;{T0}\n"
+    assert (
+        "1,200 was read as 1.200" in run(*files(windowed("sum"), [assignment(1), assignment(2, "b")], outcomes)).stdout
+    )
 
 
 def test_ids_as_exports_write_them(files):

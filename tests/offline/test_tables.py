@@ -10,9 +10,9 @@ from harness.events import definition
 CLEAN = "id,variant,m\n1,a,1.5\n2,bé,1000\n3,a,0\n4,bé,1\n"
 
 
-def replay(tmp_path, content, **columns):
+def replay(tmp_path, content, keys=None, **columns):
     (path := tmp_path / "data").write_bytes(content if isinstance(content, bytes) else content.encode())
-    experiment = Experiment.parse(definition(variants={"a": 1, "bé": 1}))
+    experiment = Experiment.parse(definition(variants={"a": 1, "bé": 1}, **(keys or {})))
     return replay_table(TableReplay(experiment, Columns(**columns)), path, lambda *_: None)[-1]
 
 

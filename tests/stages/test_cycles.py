@@ -10,10 +10,9 @@ from hypothesis import strategies as st
 from halfwidth.model.events import assignment_from, outcome_from
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.times import SECOND
-from halfwidth.offline.event_replay import replay_events
 from halfwidth.runtime.worker.metrics import readings_of
 from halfwidth.stages.ingest.readers import Events
-from harness.events import T0, Bench, assignment, definition, outcome, track, windowed
+from harness.events import T0, Bench, assignment, definition, outcome, replay_of, track, windowed
 from tests.support import by_hand
 
 DESIGN = {"half_width": 0.28, "mode": "naive", "min_units": 20, "min_events": 0}
@@ -42,7 +41,7 @@ def live(bench, assignments, outcomes, seconds):
 
 def replayed(defined, assignments, outcomes):
     read = Events(list(map(assignment_from, assignments)), list(map(outcome_from, outcomes)))
-    return replay_events(Experiment.parse(defined), {"file": read}, lambda *_: None)[-1]
+    return replay_of(Experiment.parse(defined), read)
 
 
 @pytest.mark.parametrize(("keys", "n"), [({}, 240), ({"starts_at": T0}, 231), ({"max_units": 200}, 200)])
@@ -110,7 +109,7 @@ def test_the_watermark_ends_a_cycle_that_no_later_unit_follows(window, due):
     bench = live(Bench(cycled(window), partitions=2), *events(240), seconds=81 + due)
     status = bench.statuses["e"]
     assert (status.stop, status.waits_for_cycle, status.cycle_ends_at.timestamp()) == (None, True, T0 + 83)
-    assert "only its cycle holds the stop" in status.summary
+    assert "which is enough; it stops with its cycle" in status.summary
     assert ("experiment_guard", ["e", "cycle"], True) in readings_of(status)
     bench.wait(2)
     assert [(stop.reason, stop.n) for stop in bench.stops] == [("precision_reached", 240)]
@@ -120,7 +119,7 @@ def test_time_left_and_the_advice_on_exposure_include_the_cycle():
     bench = live(Bench(cycled(blind=False)), *events(), seconds=78)
     status = bench.statuses["e"]
     assert status.forecast.seconds_left == T0 + 83 + 15 - status.updated_at.timestamp()
-    assert "exposure can end with its cycle, at 2026-05-28T20:28:03Z" in status.advice["enough_enrolled"]
+    assert "you can stop adding units with its cycle, at 2026-05-28T20:28:03Z" in status.advice["enough_enrolled"]
 
 
 def test_a_replay_whose_data_ends_inside_a_cycle_has_not_stopped():

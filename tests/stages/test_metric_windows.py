@@ -110,7 +110,7 @@ def test_the_forecast_of_a_primary_that_is_ahead_of_n_goes_by_its_own_units():
     for second in range(120):
         units = range(100 * second, 100 * second + 100)
         bench.assign(*(assignment(unit, "ab"[unit % 2], second) for unit in units))
-        bench.observe(*(outcome(unit, at=second, metric=name) for unit in units[::5] for name in ("click", "m")))
+        bench.observe(*(outcome(unit, 2, second, metric=name) for unit in units[::5] for name in ("click", "m")))
         bench.wait(1)
     z = 2.2414  # for half of alpha, as there are two primaries
     assert bench.status().forecast.units == pytest.approx(4 * 0.2 * 0.8 * (z / 0.01) ** 2, rel=0.02)

@@ -11,12 +11,11 @@ from hypothesis import strategies as st
 from halfwidth.model.events import assignment_from, outcome_from
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.times import SECOND
-from halfwidth.offline.event_replay import replay_events
 from halfwidth.stages.ingest.readers import Events
 from halfwidth.stages.join import join
 from halfwidth.stages.monitor import merge
 from halfwidth.stages.packing import partition_of
-from harness.events import T0, Bench, assignment, outcome, windowed
+from harness.events import T0, Bench, assignment, outcome, replay_of, windowed
 from tests.support import by_hand, reference_join
 
 METRICS = [
@@ -119,7 +118,7 @@ def test_partitions_batches_arrival_and_restarts_do_not_change_a_stop(seed, part
     want = pytest.approx(expected(assignments, outcomes, deadline))
     assert [result(stop) for stop in bench.stops] == [want]
     events = Events(list(map(assignment_from, assignments)), list(map(outcome_from, outcomes)))
-    assert result(replay_events(Experiment.parse(defined), {"file": events}, lambda *_: None)[-1].stop) == want
+    assert result(replay_of(Experiment.parse(defined), events).stop) == want
 
 
 def test_a_backfill_across_the_deadline_keeps_the_windows_that_end_by_it():

@@ -49,7 +49,7 @@ def test_a_comparison_that_a_guard_holds_has_means_and_no_verdict(guard, design,
     (result,) = stop.comparisons
     assert (result.control_mean, result.variant_mean) == pytest.approx((values[::2].mean(), values[1::2].mean()))
     assert (result.guard, result.ci_low, result.ci_high, result.p_value, result.reject) == (guard, *[None] * 4)
-    assert f"the guard {guard} still holds m in b, so there is no verdict" in stop.summary
+    assert f"too little data for a verdict on m in b ({guard})" in stop.summary
 
 
 @pytest.mark.parametrize(
@@ -63,7 +63,10 @@ def test_an_abort_by_someone_who_could_see_the_estimate_is_biased(blind, mode, b
 def test_a_secondary_metric_is_not_proof_against_peeking():
     metrics = [{"name": "m"}, {"name": "s", "role": "secondary"}]
     stop = Bench(definition({"mode": "always_valid"}, blind=False, metrics=metrics)).abort()
-    assert ([each.estimate_biased for each in stop.comparisons], "peeking" in stop.summary) == ([False, True], True)
+    assert ([each.estimate_biased for each in stop.comparisons], "could see the secondary" in stop.summary) == (
+        [False, True],
+        True,
+    )
 
 
 def test_a_stop_for_a_mismatch_is_biased():

@@ -7,9 +7,8 @@ import msgspec
 
 from halfwidth.model.events import assignment_from, outcome_from
 from halfwidth.model.experiment import Experiment
-from halfwidth.offline.event_replay import replay_events
 from halfwidth.stages.ingest.readers import Events
-from harness.events import assignment, outcome, windowed
+from harness.events import assignment, outcome, replay_of, windowed
 
 METRICS = [
     {"name": "m", "aggregate": "sum", "floor": 0, "cap": 30, "lookback": "500s", "half_width": 0.9},
@@ -40,7 +39,7 @@ def events():
 def replayed():
     assignments, outcomes = events()
     read = Events(list(map(assignment_from, assignments)), list(map(outcome_from, outcomes)))
-    stop = replay_events(Experiment.parse(DEFINED), {"file": read}, lambda *_: None)[-1].stop
+    stop = replay_of(Experiment.parse(DEFINED), read).stop
     assert (stop.reason, min(len(each.values) for each in stop.segments)) == ("precision_reached", 3)
     return stop
 

@@ -46,6 +46,11 @@ def logins():
             yield track("login", unit + 30, anonymousId=f"cookie{unit}", userId=f"user{unit}" if unit % 8 < 2 else None)
 
 
+def under_another_key(name):
+    starts, orders = stream(name)
+    return starts, [{"amount" if key == "value" else key: field for key, field in each.items()} for each in orders]
+
+
 def changed(events, every, **fields):
     return [event | fields if number % every == 0 else event for number, event in enumerate(events)]
 
@@ -103,7 +108,7 @@ CASES = dict(
         ),
         case(UNMATCHED, "floats", stream("floats", buyers=lambda unit: f"{unit}.0"), "numbers that end in .0"),
         case(UNMATCHED, "padded", stream("padded", buyers=lambda unit: f" {unit}"), "numbers with spaces around"),
-        case("mixed_ids", "login", [logins()], "'userId'", "'anonymousId'", "`unit`"),
+        case("mixed_ids", "login", [logins()], "'userId'", "'anonymousId'", "`unit`", aggregate="count"),
         case(OUTSIDE, "clicks", stream("clicks", lag=-1), "100% lie up to 2s before", "`delay: -2s`"),
         case(OUTSIDE, "west", stream("west", lag=30 - 5 * HOUR), "4.5h to 5h before", "`timezone`"),
         case(OUTSIDE, "east", stream("east", lag=30 + 2 * HOUR), "2h to 2.5h after", "`timezone`"),
@@ -115,5 +120,6 @@ CASES = dict(
         case("rejected_events", "giant", with_some("giant", 10, unit_id="undefined"), "'undefined' is a placeholder"),
         case("conflicting_repeats", "refunds", refunded(), "3 outcomes", "`event_id`"),
         case("zero_values", "free", with_some("free", 1000, value=0), "1 outcomes", "`cap: 1`", aggregate="any"),
+        case("no_values", "amounts", under_another_key("amounts"), "200 outcomes", "`value`", "`aggregate: count`"),
     ]
 )

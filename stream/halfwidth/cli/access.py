@@ -68,9 +68,11 @@ def cluster(*roles: str) -> Decorator:
 
     mechanisms = click.Choice(["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"], case_sensitive=False)
     return stacked(
-        option("--broker", default="127.0.0.1:9092", metavar="HOST:PORT", help="Kafka; several with commas between."),
+        option(
+            "--broker", default="127.0.0.1:9092", metavar="HOST:PORT", help="Kafka's address, or a list with commas."
+        ),
         option("--prefix", default="halfwidth", help="Starts every topic's name, and names the consumer group."),
-        *(option(f"--{role}-topic", metavar="NAME", help=f"In place of PREFIX.{role}.") for role in roles),
+        *(option(f"--{role}-topic", metavar="NAME", help=f"Use this topic for PREFIX.{role}.") for role in roles),
         option("--tls", is_flag=True, help="Use TLS. --tls-ca and --tls-cert imply it."),
         option("--tls-ca", type=FILE, help="Trust this authority, not the system's."),
         option("--tls-cert", type=FILE, help="The client's certificate, for mutual TLS."),
@@ -144,12 +146,12 @@ def _gather_registry(arguments: dict[str, Any]) -> None:
 
 
 sources = stacked(
-    option("--sources", type=FILE, help="A file that maps topics to presets or field paths."),
+    option("--sources", type=FILE, help="A file that says how to read your existing topics."),
     gathering(_gather_sources),
 )
-preset = option("--preset", type=click.Choice(PRESETS), help="A vendor's shape, in place of --sources.")
+preset = option("--preset", type=click.Choice(PRESETS), help="Read events as this vendor writes them.")
 registry = stacked(
-    option("--schema-registry", metavar="URL", help="For sources whose records name a schema."),
+    option("--schema-registry", metavar="URL", help="The registry of your Avro, Protobuf or JSON schemas."),
     option("--schema-registry-username"),
     secret_option("schema-registry-password", "the registry's password"),
     option("--schema-registry-ca", type=FILE, help="Trust this authority, not the system's."),

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _SHOWN, _RUN = 20, 100_000  # records
 
 
-@click.command()
+@click.command(cls=options.Command)
 @click.argument("file", type=FILE, required=False)
 @option("--experiment", type=FILE, help="Run the sample for this definition, and show its tallies and warnings.")
 @option("--topic", metavar="NAME", help="The topic to read; with FILE, the source to read it as.")
@@ -46,7 +46,11 @@ def check(
     client: "Client",
     as_json: bool,
 ) -> None:
-    """Show how the JSON events in FILE, or a sample of the input topics, would be read. It changes nothing."""
+    """Try your events before an experiment depends on them.
+
+    It shows how each JSON event in FILE would be read, or without FILE a sample from Kafka. With --experiment it shows
+    who would be enrolled, what becomes of each outcome, and any warning. It changes nothing.
+    """
     from halfwidth.cli import views
 
     limit = limit or (_RUN if experiment else _SHOWN)
@@ -122,7 +126,7 @@ def _show_wiring(path: Path, sample: "_Sample", files: Files, as_json: bool) -> 
     from halfwidth.stages.ingest.mapped import MappedReader
 
     experiments, results = load_experiments(path), []
-    events = {name: reader.read(records, times.now()) for name, (reader, records) in sample.items()}
+    events = {name: [reader.read(records, times.now())] for name, (reader, records) in sample.items()}
     idle = [
         f"{name}: {text}"
         for name, (reader, records) in sample.items()
@@ -131,7 +135,7 @@ def _show_wiring(path: Path, sample: "_Sample", files: Files, as_json: bool) -> 
     ]
     for experiment in experiments:
         with views.progress("Checking") as on_progress:
-            own = events | files.read_plain(experiment, on_progress)
+            own = {**events, **files.read_plain(files.reader(experiment), on_progress)}
             results.append(check_wiring(experiment, own, idle, on_progress))
     if as_json:
         views.print_json(results[0] if len(results) == 1 else results)

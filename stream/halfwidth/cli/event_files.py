@@ -10,10 +10,13 @@ from halfwidth.cli.options import FILE, option
 from halfwidth.model.times import parse_zone
 
 if TYPE_CHECKING:
+    from collections.abc import Iterator
+
     from halfwidth.model.events import Spelling
     from halfwidth.model.experiment import Experiment
     from halfwidth.model.sources import Source
-    from halfwidth.offline.files.events import Kind
+    from halfwidth.offline.files.event_builder import Kind
+    from halfwidth.offline.files.events import EventFiles
     from halfwidth.offline.files.streams import OnProgress
     from halfwidth.stages.ingest.readers import Events
 
@@ -57,10 +60,12 @@ class Files:
                 mapped.append((paths.pop(kind), source.model_copy(update={other: []})))
         return paths, mapped
 
-    def read_plain(self, experiment: "Experiment", on_progress: "OnProgress") -> "dict[str, Events]":
+    def reader(self, experiment: "Experiment") -> "EventFiles":
         from halfwidth.offline.files.events import EventFiles
 
-        reader = EventFiles(experiment, self.columns, self.date_order, self.spelling)
+        return EventFiles(experiment, self.columns, self.date_order, self.spelling)
+
+    def read_plain(self, reader: "EventFiles", on_progress: "OnProgress") -> "dict[str, Iterator[Events]]":
         return {f"the {kind}": reader.read(path, kind, on_progress) for kind, path in self.split()[0].items()}
 
 
@@ -78,10 +83,13 @@ def _gather(arguments: dict[str, Any]) -> None:
 
 
 files = options.stacked(
-    option("--assignments", type=FILE, help="A file of assignments."),
-    option("--outcomes", type=FILE, help="A file of outcomes, with --assignments."),
+    option("--assignments", type=FILE, help="A file that says who got which variant."),
+    option("--outcomes", type=FILE, help="A file that says what they then did."),
     option(
-        "--events", multiple=True, metavar="[TOPIC=]FILE", help="JSON events of both kinds, read as that source is."
+        "--events",
+        multiple=True,
+        metavar="[TOPIC=]FILE",
+        help="JSON events of both kinds; see --preset and --sources.",
     ),
     access.sources,
     access.preset,

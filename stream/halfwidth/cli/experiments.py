@@ -13,13 +13,13 @@ if TYPE_CHECKING:
 _cluster = access.cluster("experiments", "status")
 
 
-@click.command()
+@click.command(cls=options.Command)
 @click.argument("file", type=options.FILE)
 @_cluster
 @options.replication
 @options.as_json
 def apply(file: Path, client: "Client", replication: int | None, as_json: bool) -> None:
-    """Check the experiments in a YAML or JSON file, and publish them."""
+    """Start or change the experiments in a YAML or JSON file."""
     import asyncio
 
     from halfwidth.cli.views import print_json
@@ -32,7 +32,7 @@ def apply(file: Path, client: "Client", replication: int | None, as_json: bool) 
         click.echo("\n".join(f"{name}: {change}" for name, change in changes.items()))
 
 
-@click.command()
+@click.command(cls=options.Command)
 @click.argument("experiment_id", metavar="[ID]", required=False)
 @options.option("--watch", is_flag=True, help="Keep it up to date, until Ctrl-C or until that experiment stops.")
 @_cluster
@@ -47,7 +47,7 @@ def status(experiment_id: str | None, watch: bool, client: "Client", as_json: bo
 
 
 def _command(verb: Literal["abort", "delete"], text: str) -> click.Command:
-    @click.command(verb, help=text)
+    @click.command(verb, options.Command, help=text)
     @click.argument("experiment_id", metavar="ID")
     @_cluster
     @options.as_json
@@ -70,5 +70,5 @@ COMMANDS = [
     apply,
     status,
     _command("abort", "End an experiment now, with a stop event."),
-    _command("delete", "Free an experiment and its status, with no stop event. Its id is never reused."),
+    _command("delete", "Remove an experiment, with no stop event. Its id can never be used again."),
 ]

@@ -20,7 +20,13 @@ _UNIX_ONLY = ("worker", "broker", "doctor")
 def halfwidth() -> None:
     """Say when an A/B test has enough data.
 
-    Start with `halfwidth demo`. Every option is also a variable: --data-dir is HALFWIDTH_DATA_DIR.
+    A unit is what you randomize, usually a user. The half-width is the result's margin of error. halfwidth stops a test
+    once its half-width is as small as you asked.
+
+    Start with `halfwidth demo`. Then `plan` a test, `check` it on your events, start a `worker`, `apply` it, and watch
+    the `ui`. For a test that is over, use `replay`.
+
+    Every option is also an environment variable: --data-dir is HALFWIDTH_DATA_DIR.
     """
 
 

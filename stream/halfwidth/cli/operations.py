@@ -15,14 +15,17 @@ if TYPE_CHECKING:
     from halfwidth.runtime.cluster.client import Client
 
 
-@click.command()
+@click.command(cls=options.Command)
 @option("--create", is_flag=True, help="Create those that are missing, and check the others.")
 @options.partitions
 @options.replication
 @access.cluster(*options.PUBLIC_TOPICS)
 @options.as_json
 def topics(create: bool, partitions: int | None, replication: int | None, client: "Client", as_json: bool) -> None:
-    """Print the commands that make the topics a worker needs, without asking the cluster; or create them."""
+    """List or create the topics that a worker needs.
+
+    Without --create, it prints the commands that an administrator would run.
+    """
     import asyncio
 
     from halfwidth.cli.views import print_json
@@ -54,12 +57,12 @@ def topics(create: bool, partitions: int | None, replication: int | None, client
         )
 
 
-@click.command()
+@click.command(cls=options.Command)
 @option("--url", help="The receiver. If it is a secret, as Slack's is, use the variable or --url-file.")
 @option("--url-file", type=options.FILE, help="Holds the receiver's URL.")
-@option("--format", "style", default="json", type=click.Choice(["json", "slack"]))
+@option("--format", "style", default="json", type=click.Choice(["json", "slack"]), help="slack posts the summary.")
 @access.secret_option("signing-secret", "the key that signs each request")
-@option("--timeout", default="10s", type=Duration(), help="For each attempt.")
+@option("--timeout", default="10s", type=Duration(), help="How long to wait for each answer.")
 @option("--group", help="The consumer group; each receiver needs its own.  [default: PREFIX.notify]")
 @access.cluster("stops", "alerts")
 @log_options

@@ -15,6 +15,18 @@ FILE = click.Path(dir_okay=False, allow_dash=True, path_type=Path)
 FOLDER = click.Path(file_okay=False, path_type=Path)
 PUBLIC_TOPICS = ("experiments", "assignments", "outcomes", "stops", "alerts", "status", "rejected")
 PORT = click.IntRange(1, 65535)
+_LOGIN = "--tls", "--sasl-", "--oauth-", "--msk-", "--schema-registry-"
+
+
+class Command(click.Command):
+    """Its help lists the many options for logging in apart from its own."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        rows = [row for each in self.get_params(ctx) if (row := each.get_help_record(ctx))]
+        for title, is_login in ("Options", False), ("Logging in", True):
+            if section := [row for row in rows if row[0].startswith(_LOGIN) == is_login]:
+                with formatter.section(title):
+                    formatter.write_dl(section)
 
 
 class Duration(click.ParamType):
@@ -71,18 +83,18 @@ def _moment(context: click.Context, parameter: click.Parameter, text: str | None
         raise click.BadParameter(str(error)) from None
 
 
-def _picture(context: click.Context, parameter: click.Parameter, path: Path | None) -> Path | None:
-    """Checked first, so that a long run doesn't end in a picture that can't be saved."""
-    if path and (path.suffix.lower() not in (".png", ".svg", ".pdf") or not path.parent.is_dir()):
-        raise click.BadParameter("name a .png, .svg or .pdf file in a folder that exists")
-    return path
+def file_to_write(*suffixes: str) -> Callable[[click.Context, click.Parameter, Path | None], Path | None]:
+    """Checked first, so that a long run doesn't end in a file that can't be saved, or write over the data."""
+
+    def check(context: click.Context, parameter: click.Parameter, path: Path | None) -> Path | None:
+        if path and (path.suffix.lower() not in suffixes or not path.parent.is_dir()):
+            raise click.BadParameter(f"name a file that ends in {' or '.join(suffixes)}, in a folder that exists")
+        return path
+
+    return check
 
 
-def page(context: click.Context, parameter: click.Parameter, path: Path | None) -> Path | None:
-    """The suffix also keeps a slip from writing over the data."""
-    if path and (path.suffix.lower() not in (".html", ".htm") or not path.parent.is_dir()):
-        raise click.BadParameter("name an .html file in a folder that exists")
-    return path
+page, _picture = file_to_write(".html", ".htm"), file_to_write(".png", ".svg", ".pdf")
 
 
 def option(flag: str, *names: str, **settings: Any) -> Decorator:
@@ -100,7 +112,7 @@ def stacked(*decorators: Decorator) -> Decorator:
 
 
 as_json = option("--json", "as_json", is_flag=True, help="Print JSON.")
-plot = option("--plot", type=FILE, callback=_picture, help="Draw it in this .png, .svg or .pdf file.")
+plot = option("--plot", type=FILE, callback=_picture, help="Draw a chart in this .png, .svg or .pdf file.")
 report = option("--report", type=FILE, callback=page, help="Write the result as a page, in this .html file.")
 columns = option(
     "--column",
@@ -108,11 +120,13 @@ columns = option(
     multiple=True,
     callback=_renamed,
     metavar="NAME=COLUMN",
-    help="Read a metric, or an event's field, from a column of another name.",
+    help="Read a metric or a field from a column of another name, as in purchase=bought. May be repeated.",
 )
-date_order = option("--date-order", type=click.Choice(["dmy", "mdy"]), help="For dates such as 01/02/2026.")
+date_order = option(
+    "--date-order", type=click.Choice(["dmy", "mdy"]), help="Whether 01/02/2026 has the day or the month first."
+)
 spelling = stacked(
-    option("--timezone", callback=_zone, metavar="ZONE", help="Of the files' times that name none.  [default: UTC]"),
+    option("--timezone", callback=_zone, metavar="ZONE", help="The zone of times that name none.  [default: UTC]"),
     option("--normalize-ids", is_flag=True, help="Ignore case, spaces around and a trailing .0 in the files' ids."),
 )
 replication = option(
@@ -124,4 +138,4 @@ partitions = option(
 start = option(
     "--start", callback=_moment, metavar="TIME", help="When the first unit comes.  [default: starts_at, or a Monday]"
 )
-units_per_day = option("--units-per-day", type=Between(1e-9, 1e15), help="A cycle and phases need it.")
+units_per_day = option("--units-per-day", type=Between(1e-9, 1e15), help="How many new units come each day.")

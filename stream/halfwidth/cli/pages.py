@@ -15,9 +15,9 @@ if TYPE_CHECKING:
 _cluster = access.cluster("experiments", "status")
 
 
-@click.command()
+@click.command(cls=options.Command)
 @option("--host", default="127.0.0.1", help="Where to listen. The page has no login, so take care with any other.")
-@option("--port", default=9465, type=PORT)
+@option("--port", default=9465, type=PORT, help="The page's port.")
 @_cluster
 def ui(host: str, port: int, client: "Client") -> None:
     """Serve a live, read-only page of every experiment."""
@@ -38,12 +38,15 @@ async def _serve(client: "Client", host: str, port: int) -> None:
             site.statuses, site.is_stale = select(catalog, None), not in_touch
 
 
-@click.command()
+@click.command(cls=options.Command)
 @click.argument("experiment_id", metavar="ID")
 @option("--output", required=True, type=options.FILE, callback=options.page, help="The .html file to write.")
 @_cluster
 def report(experiment_id: str, output: Path, client: "Client") -> None:
-    """Write an experiment's page as one file, to mail or print. While it is blind, that holds no estimate."""
+    """Write an experiment's page as one file, to mail or print.
+
+    Before the stop it shows the progress, and keeps the result sealed.
+    """
     import asyncio
 
     from halfwidth.cli.status import select

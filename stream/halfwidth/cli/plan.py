@@ -7,7 +7,7 @@ import click
 
 from halfwidth.cli import options
 from halfwidth.cli.options import FILE, option
-from halfwidth.model.errors import InputError
+from halfwidth.model.errors import InputError, writing
 
 if TYPE_CHECKING:
     from halfwidth.model.experiment import Experiment
@@ -20,9 +20,9 @@ _RATE = options.Share(options.Between(1e-9, 1 - 1e-9))
 @click.command()
 @click.argument("file", type=FILE, required=False)
 @option("--rate", type=_RATE, help="Today's rate of a yes-or-no metric, as 0.03 or 3%.")
-@option("--sd", type=options.Between(1e-30, 1e30), help="The metric's standard deviation.")
-@option("--pilot", type=FILE, help="A table of past units.")
-@option("--metric", metavar="NAME", default="value", help="The pilot's column, without FILE.")
+@option("--sd", type=options.Between(1e-30, 1e30), help="Today's standard deviation of an amount, such as revenue.")
+@option("--pilot", type=FILE, help="A table with a row for each past unit, to learn the metric from.")
+@option("--metric", metavar="NAME", default="value", help="The metric's name, and its column in the pilot.")
 @options.columns
 @option("--half-width", type=options.Share(), help="The margin of error to reach, as 0.005 or 0.5%.")
 @option("--effect", type=options.Share(), help="The change to detect, as 0.01 or 1%. It is added to the rate.")
@@ -32,7 +32,7 @@ _RATE = options.Share(options.Between(1e-9, 1 - 1e-9))
 @options.start
 @option("--alpha", type=options.Share(), help="The chance of a false alarm.  [default: 0.05]")
 @option("--power", type=options.Share(), help="The chance to detect the effect.  [default: 0.8]")
-@option("--sides", type=int, help="[default: 2]")
+@option("--sides", type=int, help="1 looks for a change in one direction only.  [default: 2]")
 @option("--output", type=FILE, help="Write a definition to start from, in this new file.")
 @options.plot
 @options.as_json
@@ -52,9 +52,13 @@ def plan(
     as_json: bool,
     **design: Any,
 ) -> None:
-    """Show how many units and days each rule is expected to take, or the half-width that a size buys.
+    """Estimate how many units and days a test will take.
 
-    FILE gives the variants, metrics and design. Without it there are two equal variants.
+    Describe the metric with --rate, --sd or --pilot. Then give the --effect to detect, or the --half-width to reach:
+
+        halfwidth plan --rate 3% --effect 5% --relative --units-per-day 20000
+
+    That plans for two equal variants. To plan an experiment that you have defined, give its FILE instead.
     """
     from halfwidth.cli import views
     from halfwidth.offline import plan_wording
@@ -67,7 +71,7 @@ def plan(
     experiment = _experiment(file, {"name": metric, "relative": relative}, given, units)
     if sum(each is not None for each in (rate, sd, pilot)) != 1:
         raise InputError("give one of --rate, --sd and --pilot")
-    if rate and not units:
+    if rate and not (units or file):
         plan_wording.check_targets(experiment, rate)
     table = views.pilot(experiment, pilot, columns) if pilot else None
     baseline = _baseline(experiment, rate, sd) if table is None else of_table(experiment, table)
@@ -79,7 +83,7 @@ def plan(
     elif units:
         _show_widths(widths, units)
     else:
-        _show_sizes(sizes, list(plan_wording.questions(experiment, rate)))
+        _show_sizes(sizes, list(plan_wording.questions(experiment, rate, names_metrics=file is not None)))
         if rate and not (file or relative):
             views.console.print("For a share of the rate instead of percentage points, add --relative.")
     if output:
@@ -93,11 +97,8 @@ def plan(
 
 
 def _write_new(path: Path, text: str) -> None:
-    try:
-        with path.open("x", encoding="utf-8") as file:
-            file.write(text)
-    except OSError as error:
-        raise InputError(f"can't write {path}: {error.strerror}") from None
+    with writing(path), path.open("x", encoding="utf-8") as file:
+        file.write(text)
     click.echo(f"Wrote {path}", err=True)
 
 

@@ -24,7 +24,7 @@ _DATA_SUFFIXES = (".csv", ".tsv", ".jsonl", ".ndjson", ".parquet", ".xlsx", ".gz
 @event_files.files
 @option("--variant-column", metavar="NAME", help="The column of each row's variant.  [default: variant]")
 @option("--unit-column", metavar="NAME", help="The column of each row's unit. In a table, none may repeat.")
-@option("--time-column", metavar="NAME", help="The column of each unit's start. A table is then taken in that order.")
+@option("--time-column", metavar="NAME", help="The column that says when each unit was assigned, to order the rows.")
 @option("--until", metavar="TIME", help="With event files: leave out the windows that end after this time.")
 @options.report
 @options.plot
@@ -41,12 +41,16 @@ def replay(
     plot: Path | None,
     as_json: bool,
 ) -> None:
-    """Find where the experiment in FILE would have stopped.
+    """Show where a past experiment would have stopped.
 
-    DATA is a table with one row a unit: CSV, TSV, JSON Lines or Parquet, gzipped or not, or - for standard input.
+    FILE is its definition. DATA is a table with a row for each unit, a column `variant` and a column for each metric:
+
+        halfwidth replay checkout.yaml units.csv --report checkout.html
+
+    It may be CSV, TSV, Excel, JSON or Parquet, gzipped or not, or - for standard input. If you have events and no such
+    table, give --assignments and --outcomes, or --events, in place of DATA.
     """
     from halfwidth.cli import views
-    from halfwidth.offline.replay_notes import of_dates
     from halfwidth.offline.table_replay import Columns, TableReplay, replay_table
 
     # Rows live briefly and form no cycles, and the default collector would scan SciPy's objects for each few thousand.
@@ -70,22 +74,21 @@ def replay(
     elif (len(files.paths) == 2 or files.events) and not data:
         renamed = {"variant": variant_column, "unit_id": unit_column, "timestamp": time_column}
         files.columns = {name: column for name, column in renamed.items() if column} | files.columns
-        history = _replay_events(experiment, files, until)
-        notes = of_dates(history[-1])
+        history, notes = _replay_events(experiment, files, until)
     else:
         raise InputError("give either a table as DATA, or --events, or both --assignments and --outcomes")
     _show(history, notes, report, plot, as_json)
 
 
 def _load(file: Path) -> "Experiment":
-    from halfwidth.model.documents import load_experiment
+    from halfwidth.model.documents import NoDefinitionError, load_experiment
 
     try:
         return load_experiment(file)
     except InputError as error:
-        is_data = file.suffix.lower() in _DATA_SUFFIXES
-        if is_data or (file.suffix.lower() not in (".yaml", ".yml") and str(error).endswith(("1 MiB", "and design"))):
-            cause = "it looks like data" if is_data else str(error)
+        suffix = file.suffix.lower()
+        if suffix in _DATA_SUFFIXES or (isinstance(error, NoDefinitionError) and suffix not in (".yaml", ".yml")):
+            cause = "it looks like data" if suffix in _DATA_SUFFIXES else str(error)
             raise InputError(
                 f"the experiment file comes first, as in `halfwidth replay test.yaml {file}` ({cause})"
             ) from None
@@ -115,22 +118,28 @@ def _show(history: "list[Status]", notes: list[str], report: Path | None, plot: 
         plot_replay(plot, history)
 
 
-def _replay_events(experiment: "Experiment", files: Files, until: str | None) -> "list[Status]":
+def _replay_events(experiment: "Experiment", files: Files, until: str | None) -> "tuple[list[Status], list[str]]":
     from halfwidth.cli import views
     from halfwidth.model.fields import parse_moment
+    from halfwidth.offline.event_log import event_log
     from halfwidth.offline.event_replay import replay_events
     from halfwidth.offline.files.events import read_mapped
+    from halfwidth.offline.replay_notes import of_dates
 
     try:
         cutoff = parse_moment(until) if until else None
     except InputError as error:
         raise InputError(f"--until: {error}") from None
-    with views.progress("Reading") as on_progress:
-        events = files.read_plain(experiment, on_progress)
-        for number, (path, source) in enumerate(files.split()[1], 1):
-            events[f"{path.name} (file {number})"] = read_mapped(path, source, on_progress)
-    with views.progress("Replaying") as on_progress:
-        return replay_events(experiment, events, on_progress, cutoff)
+    reader = files.reader(experiment)
+    with event_log(experiment) as log:
+        with views.progress("Reading") as on_progress:
+            for name, parts in files.read_plain(reader, on_progress).items():
+                log.add(name, parts)
+            for number, (path, source) in enumerate(files.split()[1], 1):
+                log.add(f"{path.name} (file {number})", read_mapped(path, source, on_progress))
+        with views.progress("Replaying") as on_progress:
+            history = replay_events(log, on_progress, cutoff)
+    return history, of_dates(history[-1]) + reader.notes
 
 
 COMMANDS = [replay]

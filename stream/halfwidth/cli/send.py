@@ -13,9 +13,10 @@ if TYPE_CHECKING:
     from halfwidth.runtime.cluster.client import Client
 
 
-@click.command()
+@click.command(cls=options.Command)
 @click.argument("file", type=FILE)
 @option("--to", required=True, metavar="TOPIC", help="`assignments`, `outcomes`, or a topic's own name.")
+@option("--create", is_flag=True, help="Create the topic if it is missing.")
 @option("--experiment", type=FILE, help="A definition, to fill in the experiment or metric that a table leaves out.")
 @options.columns
 @options.date_order
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 def send(
     file: Path,
     to: str,
+    create: bool,
     experiment: Path | None,
     columns: dict[str, str],
     date_order: Literal["dmy", "mdy"] | None,
@@ -33,7 +35,10 @@ def send(
     client: "Client",
     as_json: bool,
 ) -> None:
-    """Publish a file as events: each line of JSON as it is, or each row of a table in halfwidth's own shape."""
+    """Publish a file of events to Kafka.
+
+    Each line of JSON is sent as it is. Each row of a table becomes an assignment or an outcome.
+    """
     import asyncio
 
     from halfwidth.cli import views
@@ -46,7 +51,7 @@ def send(
         load_experiment(experiment) if experiment else None, columns, date_order, spelling(timezone, normalize_ids)
     )
     with views.progress("Sending") as on_progress:
-        sent = asyncio.run(client.send_all(topic, records_in(file, to, tables, on_progress)))
+        sent = asyncio.run(client.send_all(topic, records_in(file, to, tables, on_progress), create))
     if as_json:
         views.print_json({"topic": topic, "records": sent})
     else:

@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 _CODECS = ["snappy", "gzip", "lz4", "zstd", "none"]
 
 
-@click.command()
-@option("--in-process", is_flag=True, help="Run the stages without Kafka.")
+@click.command(cls=options.Command)
+@option("--in-process", is_flag=True, help="Run it without Kafka.")
 @option("--seconds", default=30.0, type=click.FloatRange(0, 86_400), help="About how long the traffic takes.")
 @option("--on-cluster", is_flag=True, help="Send the traffic to --broker, where a worker runs already.")
 @option("--repeat", is_flag=True, help="With --on-cluster, start a new experiment whenever one stops.")
@@ -35,7 +35,7 @@ def demo(
     report: Path | None,
     as_json: bool,
 ) -> None:
-    """Watch a simulated experiment stop, on a local Kafka and a live page."""
+    """Watch a simulated experiment run to its stop."""
     from halfwidth.cli.demo.run import run_demo, run_on_cluster
 
     if (repeat and not on_cluster) or (in_process and on_cluster):
@@ -46,8 +46,8 @@ def demo(
         run_demo(in_process, seconds, report, as_json)
 
 
-@click.command()
-@option("--port", default=9092, type=PORT)
+@click.command(cls=options.Command)
+@option("--port", default=9092, type=PORT, help="Kafka's port.")
 @option("--data-dir", default="halfwidth-data/kafka", type=FOLDER, help="Where the topics are kept.")
 def broker(port: int, data_dir: Path) -> None:
     """Run a local Apache Kafka on loopback. Needs Java 17 and Maven."""
@@ -81,33 +81,39 @@ _worker_options = options.stacked(
     access.registry,
     option("--data-dir", default="halfwidth-data/worker", type=FOLDER, help="This worker's own folder for RocksDB."),
     option("--host", default="127.0.0.1", help="Where to serve /metrics, /healthz and /readyz."),
-    option("--port", default=9464, type=PORT),
+    option("--port", default=9464, type=PORT, help="The port of those routes."),
     options.partitions,
     options.replication,
     option("--hold", default="1h", type=Duration(), help="How long events wait for their assignment or definition."),
     option("--session-timeout", default="10s", type=Duration(), help="How long until a dead worker's work moves."),
     # Not lz4 by default: aiokafka writes it at level 9, which takes a quarter of the CPU.
-    option("--compression", default="snappy", type=click.Choice(_CODECS), help="Of the records that it writes."),
+    option("--compression", default="snappy", type=click.Choice(_CODECS), help="How to compress what it writes."),
     log_options,
     access.gathering(_gather_settings),
 )
 
 
-@click.command()
+@click.command(cls=options.Command)
 @_worker_options
 def worker(settings: "Settings", log_level: str, log_format: str) -> None:
-    """Join events, check the rules and publish stops. Start several to share the work."""
+    """Run the experiments: read events, and publish each stop.
+
+    Start several workers to share the work.
+    """
     from halfwidth.runtime.worker.process import run_worker
 
     start_logging(log_level, log_format)
     run_worker(settings)
 
 
-@click.command()
+@click.command(cls=options.Command)
 @_worker_options
 @options.as_json
 def doctor(settings: "Settings", log_level: str, log_format: str, as_json: bool) -> None:
-    """Check each thing that a worker with these options needs, and change no data. Exits 1 if one fails."""
+    """Check that Kafka has all that a worker needs.
+
+    Give it the worker's options. It changes no data, and exits 1 if a check fails.
+    """
     import asyncio
 
     from halfwidth.cli.views import print_json

@@ -24,7 +24,9 @@ def _by_metric(flag: str, text: str) -> options.Decorator:
 
 @click.command()
 @click.argument("file", type=FILE)
-@option("--process", type=click.IntRange(1, 8), help="One of the paper's eight, with its own effect.")
+@option(
+    "--process", type=click.IntRange(1, 8), help="Draw data as in one of the eight simulations of the method's paper."
+)
 @option(
     "--distribution",
     metavar="NAME:NUMBERS",
@@ -39,9 +41,9 @@ def _by_metric(flag: str, text: str) -> options.Decorator:
 @options.units_per_day
 @options.start
 @option("--ignore-phases", is_flag=True, help="Split the units by the phases, but analyse them as one.")
-@option("--runs", default=1000, type=click.IntRange(2, 10**7))
-@option("--seed", default=0, type=click.IntRange(0, 2**63 - 1))
-@option("--cores", type=click.IntRange(1, 1024), help="[default: all]")
+@option("--runs", default=1000, type=click.IntRange(2, 10**7), help="How many experiments to simulate.")
+@option("--seed", default=0, type=click.IntRange(0, 2**63 - 1), help="The same seed gives the same figures.")
+@option("--cores", type=click.IntRange(1, 1024), help="How many processor cores to use.  [default: all]")
 @options.plot
 @options.as_json
 def simulate(
@@ -60,7 +62,13 @@ def simulate(
     as_json: bool,
     **sizes: tuple[str, ...],
 ) -> None:
-    """Measure the coverage, power, bias and N of the experiment in FILE by Monte Carlo."""
+    """Try an experiment many times on made-up data.
+
+    It shows how often the interval holds the true effect (coverage), how often the effect is found (power), and how
+    many units that takes. FILE is the experiment's definition:
+
+        halfwidth simulate checkout.yaml --distribution bernoulli:0.1 --effect 0.01
+    """
     from halfwidth.cli import views
     from halfwidth.model.documents import load_experiment
     from halfwidth.offline.simulation.distributions import parse_distribution

@@ -9,10 +9,8 @@ from rich.live import Live
 
 from halfwidth.cli import views
 from halfwidth.model.errors import UnavailableError
-from halfwidth.model.results import Status
+from halfwidth.pages.overview import Statuses
 from halfwidth.runtime.cluster.client import Catalog, Client
-
-Statuses = dict[str, Status | None]  # None until a worker takes it up
 
 
 async def show(client: Client, name: str | None, watch: bool, as_json: bool) -> None:

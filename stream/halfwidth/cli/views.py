@@ -20,7 +20,6 @@ from rich.text import Text
 from halfwidth.model.errors import is_printable
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.results import Comparison, EventTallies, Precision, Segment, SegmentValue, Status, Tallies
-from halfwidth.offline.pilot import read_pilot
 from halfwidth.pages.effects import effects_of
 from halfwidth.stages.monitor.findings import amount
 from halfwidth.stats.arrays import Floats
@@ -50,6 +49,8 @@ def progress(label: str) -> Iterator[Callable[[int, int | None], None]]:
 
 def pilot(experiment: Experiment, path: Path, renamed: Mapping[str, str]) -> Floats:
     """Read a table of past units, and say what is missing from it."""
+    from halfwidth.offline.pilot import read_pilot  # only now, as pyarrow is slow to load
+
     with progress("Reading") as on_progress:
         values = read_pilot(experiment, path, renamed, on_progress)
     for name, missing in zip(experiment.column_names, np.isnan(values).sum(axis=0), strict=False):

@@ -18,6 +18,10 @@ _MAX_NODES = 200_000  # after aliases are expanded
 _MAX_ENTRIES = 12_000  # of one list or mapping; more definitions than that don't fit in a file
 
 
+class NoDefinitionError(InputError):
+    """The file is of another kind, rather than a definition with a mistake."""
+
+
 def load_experiments(path: Path) -> list[Experiment]:
     """A file holds one definition, a list of them, or several YAML documents."""
     entries = [
@@ -27,7 +31,7 @@ def load_experiments(path: Path) -> list[Experiment]:
     for number, entry in enumerate(entries, 1):
         where = f"{path}, experiment {number}" if len(entries) > 1 else str(path)
         if not isinstance(entry, dict):
-            raise InputError(f"{where}: expected keys such as id, variants, metrics and design")
+            raise NoDefinitionError(f"{where}: expected keys such as id, variants, metrics and design")
         try:
             experiment = Experiment.parse(entry)
         except InputError as error:
@@ -87,7 +91,7 @@ def _read_text(path: Path) -> str:
         with nullcontext(sys.stdin.buffer) if str(path) == "-" else path.open("rb") as file:
             data = file.read(MAX_RECORD_BYTES + 1)
         if len(data) > MAX_RECORD_BYTES:
-            raise InputError(f"{path} is larger than 1 MiB")
+            raise NoDefinitionError(f"{path} is larger than 1 MiB")
         return data.decode(*encoding_of(data))
     except OSError as error:
         raise InputError(f"can't read {path}: {error.strerror}") from None

@@ -1,5 +1,9 @@
 """The ways a command fails on purpose. Each message is one line that names the cause."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
 _EMOJI, _FLAG_TAGS = range(0x1F300, 0x1FB00), range(0xE0020, 0xE0080)
 
 
@@ -9,6 +13,14 @@ class InputError(ValueError):
 
 class UnavailableError(RuntimeError):
     """Something halfwidth depends on, such as the broker or the disk, can't be used."""
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"can't write {path}: {error.strerror}") from None
 
 
 def is_printable(text: str) -> bool:

@@ -5,7 +5,6 @@ from importlib.util import find_spec
 from halfwidth.model.errors import InputError
 
 _MODULES = {
-    "parquet": ["pyarrow"],
     "avro": ["fastavro"],
     "protobuf": ["google", "google.protobuf", "google.type", "grpc_tools"],  # each package before its parts
     "msk": ["aws_msk_iam_sasl_signer"],

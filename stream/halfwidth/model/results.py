@@ -34,6 +34,7 @@ AlertKind = Literal[
     "rejected_events",
     "conflicting_repeats",
     "zero_values",
+    "no_values",
     "covariate_imbalance",
     "variant_retired",
     "unplanned_variant",

@@ -1,7 +1,8 @@
 """The three stages in one process, with no Kafka and a clock moved by hand."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Protocol
 
 import msgspec
 from sortedcontainers import SortedDict
@@ -12,13 +13,18 @@ from halfwidth.stages.alerts import Place
 from halfwidth.stages.assembly import join_stage, monitor_stage
 from halfwidth.stages.ingest.ingest import DefinitionIngest, EventIngest
 from halfwidth.stages.ingest.readers import AssignmentReader, OutcomeReader
+from halfwidth.stages.join.units import Units
 from halfwidth.stages.join.watermark import GAP
 from halfwidth.stages.monitor.merge import DataEnd
 from halfwidth.stages.packing import Packed
 from halfwidth.stages.rows import ANY_METRIC, InputTopic, ReadProgress, Tick, WorkerStart, broadcast
-from halfwidth.stages.stage import Output, PlainRecord, Round, Stage, Writes
+from halfwidth.stages.stage import Output, PlainRecord, Round, Stage, Store, Writes
 
 INPUT = "input"  # to the watermark, all input is this one partition
+
+
+class WritableStore(Store, Protocol):
+    def write(self, writes: Writes) -> None: ...
 
 
 class MemoryStore:
@@ -46,11 +52,21 @@ class Pipeline:
     """Each call runs every stage until none has work left."""
 
     def __init__(
-        self, now: int, hold: int = HOUR, gap: int = GAP, partitions: int = 1, data_end: DataEnd | None = None
+        self,
+        now: int,
+        hold: int = HOUR,
+        gap: int = GAP,
+        partitions: int = 1,
+        data_end: DataEnd | None = None,
+        stores: Mapping[tuple[str, int], WritableStore] | None = None,
+        units: type[Units] = Units,
     ) -> None:
+        self._units = units
         self.now = BrokerTime(now)
         self.statuses: dict[str, Status] = {}
-        self.stores = {(name, each): MemoryStore() for name in ("units", "observations") for each in range(partitions)}
+        self.stores = stores or {
+            (topic, each): MemoryStore() for topic in ("units", "observations") for each in range(partitions)
+        }
         self.topics: dict[tuple[str, int], list[PlainRecord]] = defaultdict(list)  # what no stage has yet read
         self._hold, self._gap, self._partitions, self._data_end = Duration(hold), Duration(gap), partitions, data_end
         self._ingests: dict[str, Stage] = {
@@ -67,7 +83,7 @@ class Pipeline:
         for (topic, each), store in self.stores.items():
             place = Place(topic, each, self._partitions)
             self._stages[topic, each] = (
-                join_stage(store, place, self._hold, self._gap)
+                join_stage(store, place, self._hold, self._gap, self._units)
                 if topic == "units"
                 else monitor_stage(store, place, self._partitions == 1, self._data_end)
             )

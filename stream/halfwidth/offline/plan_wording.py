@@ -6,7 +6,6 @@ import yaml
 
 from halfwidth.model.errors import InputError
 from halfwidth.model.experiment import Experiment
-from halfwidth.model.metric import Metric
 from halfwidth.pages.figures import PERCENT, Scale
 
 _HEADER = """\
@@ -28,10 +27,10 @@ def check_targets(experiment: Experiment, rate: float) -> None:
             raise InputError(f"a half-width of {half_width:g} spans every rate; write 0.5% or 0.005 for half a point")
 
 
-def questions(experiment: Experiment, rate: float | None) -> Iterator[str]:
+def questions(experiment: Experiment, rate: float | None, names_metrics: bool) -> Iterator[str]:
     for metric in experiment.primaries:
         (half_width, effect), design = experiment.targets(metric), experiment.design
-        scale, subject = Scale.of(metric.relative, rate is not None), _subject(experiment, metric)
+        scale, subject = Scale.of(metric.relative, rate is not None), f" in {metric.name}" if names_metrics else ""
         if effect is not None:
             way = (
                 f", from {_percent(rate)} to {_percent(rate + effect * (rate if metric.relative else 1))}"
@@ -43,10 +42,6 @@ def questions(experiment: Experiment, rate: float | None) -> Iterator[str]:
         elif half_width is not None:
             start = f", from a rate of {_percent(rate)}" if rate else ""
             yield f"To know the change{subject} to within {scale.half_width(half_width)}{start}:"
-
-
-def _subject(experiment: Experiment, metric: Metric) -> str:
-    return "" if experiment.id == "plan" else f" in {metric.name}"
 
 
 def _percent(share: float) -> str:

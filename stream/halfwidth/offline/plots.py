@@ -10,7 +10,7 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from halfwidth.model.errors import InputError
+from halfwidth.model.errors import writing
 from halfwidth.model.results import Status
 from halfwidth.offline.lettering import letter
 from halfwidth.offline.planning import Plan, Size
@@ -36,10 +36,8 @@ def picture(path: Path, title: str, rows: int, columns: int, height: float = 3.6
         figure.suptitle(title)
         yield figure.subplots(rows, columns, squeeze=False)
         letter(figure)
-        try:
+        with writing(path):
             figure.savefig(path, dpi=100)
-        except OSError as error:
-            raise InputError(f"can't write {path}: {error.strerror}") from None
 
 
 def plot_replay(path: Path, history: list[Status]) -> None:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from unicodedata import normalize
 
 import numpy as np
+from numpy.typing import NDArray
 
 from halfwidth.model import times
 from halfwidth.model.dates import DateOrder
@@ -17,8 +18,8 @@ from halfwidth.model.events import parse_name
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.results import Status
 from halfwidth.offline import replay_notes
-from halfwidth.offline.files.chunks import Chunk, attribute_in, misspelled
-from halfwidth.offline.files.dates import read_dates
+from halfwidth.offline.files.chunks import Cells, Chunk, attribute_in, cell_error, distinct, listed, misspelled
+from halfwidth.offline.files.dates import DateColumn
 from halfwidth.offline.files.formats import read_chunks
 from halfwidth.offline.files.numbers import NumberColumn
 from halfwidth.offline.files.streams import OnProgress, opened
@@ -26,7 +27,7 @@ from halfwidth.stages.closed_windows import spread_of
 from halfwidth.stages.monitor.history import remember
 from halfwidth.stages.monitor.reporting import status_of
 from halfwidth.stages.monitor.tracker import Tracker
-from halfwidth.stats.arrays import Flags, Floats, Indexes, Times
+from halfwidth.stats.arrays import Flags, Floats, Times
 from halfwidth.stats.rows import Rows
 
 _UNKNOWN = 255
@@ -110,52 +111,51 @@ class TableReplay:
     def _read(self, chunk: Chunk) -> tuple[Flags, Rows, list[str]]:
         """Which rows have one of the experiment's variants, their units, and the names of the others' variants."""
         if self._columns.unit:
-            self._check_units(chunk.columns[self._columns.unit], chunk.rows)
-        cells = chunk.columns[self._columns.variant]
-        cells = cells.astype(str).tolist() if isinstance(cells, np.ndarray) else cells
-        variants, names = self._variants(cells, chunk.rows)
+            self._check_units(listed(chunk.columns[self._columns.unit]), chunk.rows)
+        names, codes = self._variants(chunk.columns[self._columns.variant], chunk.rows)
+        variants = np.array([self._indexes.get(name, _UNKNOWN) for name in names], np.uint8)[codes]
         known = variants != _UNKNOWN
         own = chunk if known.all() else chunk.only(np.flatnonzero(known).tolist())
         values, segments = self._values.read(own), None
         if self.tracker.experiment.spreads_ties:
             values = np.column_stack([values, self._spreads(own)])
         if self._segments:
-            segments = np.array([list(map(attribute_in, own.columns[name])) for name in self._segments], object).T
-        others = [names[cells[row]] for row in np.flatnonzero(~known).tolist()]
+            segments = np.array([_attributes(own.columns[name]) for name in self._segments], object).T
+        others = [names[code] for code in codes[~known].tolist()]
         return known, Rows.of(variants[known], values, None, segments), others
 
     def _spreads(self, chunk: Chunk) -> list[float]:
         """By the unit, as the worker does, or else by the row."""
         first, self._rows_read = self._rows_read, self._rows_read + len(chunk.rows)
-        ids = chunk.columns[self._columns.unit] if self._columns.unit else [None] * len(chunk.rows)
+        ids = listed(chunk.columns[self._columns.unit]) if self._columns.unit else [None] * len(chunk.rows)
         units = (str(row if unit in (None, "") else unit).strip() for row, unit in enumerate(ids, first))
         return [spread_of(self.tracker.experiment.id, unit.encode(errors="replace")) for unit in units]
 
     def _in_order_of_time(self, chunks: Iterable[Chunk], column: str) -> _Part:
         """Rows of one time keep their order."""
-        parts, cells, rows = [], list[Any](), list[int]()
-        for chunk in chunks:
+        parts, dated, dates = [], [], DateColumn(column, self._columns.date_order, self._columns.zone)
+        for chunk in (each for each in chunks if each.rows):
             parts.append(self._read(chunk))
-            cells += list(chunk.columns[column])
-            rows += chunk.rows
-        if not rows:
+            dated.append((chunk.columns[column], chunk.rows))
+            dates.learn(chunk.columns[column])
+        if not parts:
             return _Part(Rows.of(np.empty(0, np.uint8), np.empty((0, 0))), [])
-        starts, since = self._starts(column, cells, rows), self.tracker.experiment.starts_at or 0
+        starts = np.concatenate([self._checked(dates.read(cells, rows), cells, rows) for cells, rows in dated])
+        self._latest, since = int(starts.max()), self.tracker.experiment.starts_at or 0
         known, units = np.concatenate([part[0] for part in parts]), Rows.joined([part[1] for part in parts])
         units = replace(units, starts=starts[known], clock=starts[known])[np.argsort(starts[known], kind="stable")]
         units = units[units.starts >= since]
         others = zip(starts[~known].tolist(), (name for part in parts for name in part[2]), strict=True)
         return _Part(units, [(int(np.searchsorted(units.starts, at)), name) for at, name in others if at >= since])
 
-    def _starts(self, column: str, cells: list[Any], rows: list[int]) -> Times:
-        starts = read_dates(column, cells, rows, self._columns.date_order, self._columns.zone)
-        for row, cell, start in zip(rows, cells, starts, strict=True):
-            if start is None or start not in _PLAUSIBLE:
-                raise InputError(f"row {row}, column {quoted(column)}: {quoted(cell)} is not a unit's start")
-            if start < self._latest:
-                raise InputError(f"row {row} started before a row of an earlier part; add the parts in order of time")
-        self._latest = max([self._latest, *filter(None, starts)])
-        return np.array(starts, np.int64)
+    def _checked(self, starts: Times, cells: Cells, rows: Sequence[int]) -> Times:
+        if (wrong := (starts < _PLAUSIBLE.start) | (starts >= _PLAUSIBLE.stop)).any():
+            cell = listed(cells)[wrong.argmax()]
+            raise cell_error(str(self._columns.time), rows, wrong, f"{quoted(cell)} is not a unit's start")
+        if (early := starts < self._latest).any():
+            row = rows[int(early.argmax())]
+            raise InputError(f"row {row} started before a row of an earlier part; add the parts in order of time")
+        return starts
 
     def _take(self, part: _Part) -> None:
         tracker, before = self.tracker, self.tracker.enrolled
@@ -201,21 +201,22 @@ class TableReplay:
             *self._values.notes,
         ]
 
-    def _variants(self, cells: Sequence[Any], rows: Sequence[int]) -> tuple[Indexes, dict[Any, str]]:
+    def _variants(self, cells: Cells, rows: Sequence[int]) -> tuple[list[str], NDArray[np.int32]]:
+        """The names that the cells stand for, and each row's place among them."""
         try:
-            names = {cell: self._name(cell) for cell in dict.fromkeys(cells)}
+            found, codes = distinct(cells.astype(str).tolist() if isinstance(cells, np.ndarray) else cells)
         except TypeError:
             raise InputError(f"the column {quoted(self._columns.variant)} holds a list or an object") from None
-        if wrong := misspelled(names.values(), self._indexes):
-            row = next(row for row, cell in zip(rows, cells, strict=True) if names[cell] == wrong[0])
+        names = list(map(self._name, found))
+        if wrong := misspelled(names, self._indexes):
+            row = rows[codes.tolist().index(names.index(wrong[0]))]
             raise InputError(
                 f"row {row}: the variant {quoted(wrong[0])} is spelled {quoted(wrong[1])} in the experiment"
             )
-        for name in names.values():
+        for name in names:
             if name in self._indexes or len(self._found) < _NAMES_LISTED:
                 self._found[name] = None
-        indexes = {cell: self._indexes.get(name, _UNKNOWN) for cell, name in names.items()}
-        return np.frombuffer(bytes(map(indexes.__getitem__, cells)), np.uint8), names
+        return names, codes
 
     def _name(self, cell: Any) -> str:
         if str(cell) not in self._indexes and (cell is None or str(cell).strip().lower() in ("", "nan", "<na>")):
@@ -235,6 +236,10 @@ class TableReplay:
                 )
             if unit:
                 self._units.add(unit)
+
+
+def _attributes(cells: Cells) -> list[str]:
+    return list(map(attribute_in, listed(cells)))
 
 
 def replay_table(replay: TableReplay, path: Path, on_progress: OnProgress) -> list[Status]:

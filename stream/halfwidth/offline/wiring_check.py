@@ -1,13 +1,13 @@
 """Runs a sample through the stages to see how an experiment is wired. It tells nothing of the effect."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from msgspec import Struct
 
 from halfwidth.model import times
-from halfwidth.model.events import Assignment, Outcome
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.results import MAY_BE_ADVICE, AlertKind, Tallies
+from halfwidth.offline.event_log import Kind, event_log
 from halfwidth.offline.event_replay import run_stages
 from halfwidth.offline.files.streams import OnProgress
 from halfwidth.stages.ingest.readers import Events
@@ -26,14 +26,18 @@ class Wiring(Struct):
 
 
 def check_wiring(
-    experiment: Experiment, sample: Mapping[str, Events], unmatched_filters: list[str], on_progress: OnProgress
+    experiment: Experiment,
+    sample: Mapping[str, Iterable[Events]],
+    unmatched_filters: list[str],
+    on_progress: OnProgress,
 ) -> Wiring:
     now = times.now()
-    for each in sample.values():
-        events: list[Assignment | Outcome] = [*each.assignments, *each.outcomes]
-        for event in events:
-            event.timestamp = now if event.timestamp is None else event.timestamp  # as if it were sent now
-    status = run_stages(_endless(experiment), sample, on_progress)[-1]
+    with event_log(_endless(experiment)) as log:
+        for name, parts in sample.items():
+            log.add(name, parts)
+        for kind in Kind.ASSIGNMENT, Kind.OUTCOME:
+            log.date_undated(kind, now)  # as if they were sent now
+        status = run_stages(log, on_progress)[-1]
     status.tallies.missing_values, status.tallies.windows_past_data = {}, 0
     return Wiring(
         experiment.id,

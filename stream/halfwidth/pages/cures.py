@@ -51,6 +51,7 @@ CURES: dict[AlertKind, Cure] = {
     "rejected_events": Cure("Events are rejected", "Read the reasons in the rejected topic, and mend their producer."),
     "conflicting_repeats": Cure("Different outcomes share an id", "Take event_id from a field that tells them apart."),
     "zero_values": Cure("Outcomes of 0 count as none", "If they are conversions, use aggregate count with cap 1."),
+    "no_values": Cure("Outcomes have no value", "Send the amount as value, or name its field in the source."),
     "covariate_imbalance": Cure(
         "A covariate differs between variants", "Check that it is always sent, and measured before the assignment."
     ),

@@ -95,34 +95,26 @@ class Effect:
         if each.ci_low is not None:
             text += f"; the {self.confidence} interval is {self.scale.range(each.ci_low, each.ci_high)}"
         if each.one_sided_bound is not None:
-            side = "least" if self.finding.pair.rule.hypothesis.direction > 0 else "most"
-            text += f", and by the one-sided test it is at {side} {self.scale.change(each.one_sided_bound)}"
+            bound = f"{self.finding.at_least_or_most} {self.scale.change(each.one_sided_bound)}"
+            text += f", and by the one-sided test it is {bound}"
         return text
-
-    @property
-    def is_one_sided(self) -> bool:
-        return self.finding.pair.rule.hypothesis.sides == 1 and self.comparison.reject is not None
 
     @property
     def is_contrary(self) -> bool:
         """Whether its whole interval lies on the side where a one-sided test does not look."""
         hypothesis, (_, low, high) = self.finding.pair.rule.hypothesis, self.interval
-        if not self.is_one_sided or low is None or high is None:
+        if not self.finding.is_one_sided or low is None or high is None:
             return False
         return high < hypothesis.null if hypothesis.direction > 0 else low > hypothesis.null
 
     @property
     def is_setback(self) -> bool:
         """Unless the metric says otherwise, higher is taken to be better."""
-        return self.is_contrary or self._is_above == (self._better == "lower")
+        return self.is_contrary or self._is_above == (self.finding.better == "lower")
 
     @property
     def _is_above(self) -> bool:
         return (self.comparison.estimate or 0) > self.finding.pair.rule.hypothesis.null
-
-    @property
-    def _better(self) -> str | None:
-        return self.finding.experiment.metrics[self.finding.pair.metric].better
 
     @property
     def badge(self) -> Badge:
@@ -135,7 +127,7 @@ class Effect:
             return self._unclear_badge
         if null:
             return Badge(f"Clearly {'above' if self._is_above else 'below'} {self.scale.change(null)}", "notable")
-        if self._better:
+        if self.finding.better:
             return Badge("Clearly worse", "bad") if self.is_setback else Badge("Clearly better", "good")
         return Badge("Clear increase" if self._is_above else "Clear decrease", "notable")
 
@@ -145,7 +137,7 @@ class Effect:
         null = self.scale.change(hypothesis.null) if hypothesis.null else "0"
         if self.is_contrary:
             return Badge(f"{'Above' if self._is_above else 'Below'} {null}, against the test", "bad")
-        if self.is_one_sided:
+        if self.finding.is_one_sided:
             return Badge(f"Not clearly {'above' if hypothesis.direction > 0 else 'below'} {null}", "plain")
         return Badge(f"Not clearly different from {null}" if hypothesis.null else "No clear difference", "plain")
 

@@ -10,7 +10,7 @@ from urllib.parse import quote
 import jinja2
 import yaml
 
-from halfwidth.model.errors import InputError
+from halfwidth.model.errors import writing
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.results import Status
 from halfwidth.pages import figures, sections
@@ -63,19 +63,20 @@ def experiment_page(status: Status, kind: Kind, notes: Sequence[str] = ()) -> st
     experiment = Experiment.parse(status.definition)
     is_sealed = status.blind and status.stop is None
     effects = [] if is_sealed else effects_of(experiment, status.comparisons)
+    retired = {each.name for each in status.variants if each.retired}
     return _templates.get_template("experiment.html").render(
         kind=kind,
         status=status,
         overview=Overview(status.experiment_id, status),
         control=experiment.variant_names[0],
         is_sealed=is_sealed,
-        verdict=status.stop and verdict_of(status.stop, effects),
-        retired={each.name for each in status.variants if each.retired},
+        verdict=status.stop and verdict_of(status.stop, effects, retired),
+        retired=retired,
         notes=notes,
         curves=list(sections.curves(experiment, status)),
         results=sections.results(effects, with_verdicts=status.stop is not None),
         segments=list(sections.segments(status, effects)),
-        guardrails=[] if status.stop else list(sections.guardrails(experiment, status)),
+        guardrails=[] if status.stop else list(sections.guardrails(experiment, status, retired)),
         caveats=summary.caveats(experiment, status.stop) if status.stop else [],
         definition=yaml.safe_dump(status.definition, sort_keys=False, allow_unicode=True),
     )
@@ -83,7 +84,5 @@ def experiment_page(status: Status, kind: Kind, notes: Sequence[str] = ()) -> st
 
 def write_report(path: Path, status: Status, kind: Kind = "report", notes: Sequence[str] = ()) -> None:
     page = experiment_page(status, kind, notes)
-    try:
+    with writing(path):
         path.write_text(page, "utf-8", errors="replace")
-    except OSError as error:
-        raise InputError(f"can't write {path}: {error.strerror}") from None

@@ -85,9 +85,8 @@ def segments(status: Status, effects: list[Effect]) -> Iterator[SegmentResult]:
         yield SegmentResult(each, scale, charts.intervals(bars, scale, None) if place < _MOST_SEGMENT_CHARTS else None)
 
 
-def guardrails(experiment: Experiment, status: Status) -> Iterator[Guardrail]:
+def guardrails(experiment: Experiment, status: Status, retired: set[str]) -> Iterator[Guardrail]:
     """While it runs. Only that one has fired is ever said of its estimate."""
-    retired = {each.name for each in status.variants if each.retired}
     for each in (each for each in status.precision if each.role == "guardrail"):
         metric = _metric(experiment, each)
         limit = "Any rise" if metric.better == "lower" else "Any fall"

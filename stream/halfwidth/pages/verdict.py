@@ -6,6 +6,7 @@ from markupsafe import Markup
 
 from halfwidth.model.results import Stop
 from halfwidth.pages.effects import Effect
+from halfwidth.stages.monitor.summary import units_seen
 
 _MOST_TOLD = 3
 
@@ -18,12 +19,11 @@ class Verdict(NamedTuple):
     units: int
 
 
-def verdict_of(stop: Stop, effects: list[Effect]) -> Verdict:
-    retired = {each.name for each in stop.variants if each.retired}
+def verdict_of(stop: Stop, effects: list[Effect], retired: set[str]) -> Verdict:
     guardrails = [each for each in effects if each.finding.role == "guardrail"]
     harms = [each for each in guardrails if each.finding.is_clear]
     likely = [_likely_harm(each) for each in guardrails if each.comparison.harm == "likely" and each not in harms]
-    units = max([stop.n, *(each.finding.units for each in harms)])  # a guardrail's window may be shorter
+    units = units_seen(stop, [each.finding for each in effects])
     if stop.reason == "guardrail":
         return Verdict(list(map(_harm, harms[:_MOST_TOLD])), likely, harms[:_MOST_TOLD], 0, units)
     primaries = [each for each in effects if each.finding.role == "primary" and each.comparison.variant not in retired]
@@ -46,7 +46,7 @@ def _claim(effect: Effect) -> str:
     if effect.finding.is_clear:
         verb = "raises" if estimate > 0 else "lowers"
         return _worded("{variant} {} {subject} by {}.", effect, verb, effect.scale.size(abs(estimate)))
-    if not effect.is_one_sided:
+    if not effect.finding.is_one_sided:
         return _worded("{variant} shows no clear difference from {control} in {subject}.", effect)
     verb, other_side = ("raise", "below") if hypothesis.direction > 0 else ("lower", "above")
     if effect.is_contrary:

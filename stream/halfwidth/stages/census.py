@@ -57,11 +57,11 @@ class Census(Packed, tag="census.2"):
 
 def add_reason(reasons: dict[str, int], reason: str, count: int = 1) -> None:
     """Reasons that differ only in the value that they quote go under the first."""
-    alike = (each for each in reasons if _unquoted(each) == _unquoted(reason))
+    alike = (each for each in reasons if unquoted(each) == unquoted(reason))
     key = next(alike, reason if len(reasons) < _MOST_REASONS else "(others)")
     reasons[key] = reasons.get(key, 0) + count
 
 
 @lru_cache(maxsize=1024)
-def _unquoted(reason: str) -> str:
+def unquoted(reason: str) -> str:
     return _QUOTED.sub(": ", reason)

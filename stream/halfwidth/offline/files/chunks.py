@@ -1,26 +1,70 @@
 """Some thousands of a table's rows, and finding its columns by name."""
 
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 from unicodedata import normalize
 
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
 from halfwidth.model.errors import InputError, quoted
 from halfwidth.model.events import parse_attribute
 
-CHUNK_ROWS = 8192
+CHUNK_ROWS = 1 << 15
+
+Cells = Any  # a list, a NumPy array of floats, or an Arrow array of text with no null
 
 
 @dataclass
 class Chunk:
     rows: Sequence[int]  # each row's number in the file
-    columns: dict[str, Any]  # lists or arrays, by the name that was asked for
+    columns: dict[str, Cells]  # by the name that was asked for
     delimiter: str = ""  # where the cells are text
 
     def only(self, places: list[int]) -> "Chunk":
-        columns = {name: [cells[at] for at in places] for name, cells in self.columns.items()}
+        columns = {name: cells_at(cells, places) for name, cells in self.columns.items()}
         return Chunk([self.rows[at] for at in places], columns, self.delimiter)
+
+
+def cells_at(cells: Cells, places: Any) -> Cells:
+    if not isinstance(cells, pa.Array):
+        return [cells[at] for at in places]
+    return cells.take(pa.Array.from_buffers(pa.int64(), len(places), [None, pa.py_buffer(np.array(places, np.int64))]))
+
+
+def listed(cells: Cells) -> list[Any]:
+    return cells.to_pylist() if isinstance(cells, pa.Array) else list(cells)
+
+
+def distinct(cells: Cells, text_of: Callable[[Any], str] | None = None) -> tuple[list[Any], NDArray[np.int32]]:
+    """The different cells in the order in which they come, and each cell's place among them.
+
+    Cells that may not be text yet go through `text_of` first.
+    """
+    if isinstance(cells, pa.Array):
+        encoded = cells.dictionary_encode()
+        return encoded.dictionary.to_pylist(), numbers_in(encoded.indices, np.int32)
+    texts = list(map(text_of, cells)) if text_of else cells
+    codes = {text: code for code, text in enumerate(dict.fromkeys(texts))}
+    return list(codes), np.fromiter(map(codes.__getitem__, texts), np.int32, len(texts))
+
+
+def numbers_in(array: Any, kind: type[Any]) -> NDArray[Any]:
+    """Of an Arrow array with no null. Its own `to_numpy` would import pandas, which takes as long as a million rows."""
+    return np.frombuffer(array.buffers()[1] or b"", kind)[array.offset : array.offset + len(array)]
+
+
+def cell_error(column: str, rows: Sequence[int], is_wrong: NDArray[np.bool_], cause: object) -> InputError:
+    """It names the first of the rows that are wrong."""
+    return InputError(f"row {rows[int(is_wrong.argmax())]}, column {quoted(column)}: {cause}")
+
+
+def fit_as_header(cells: Sequence[str], required: Sequence[str]) -> tuple[int, int]:
+    """The header is the row with the most of the required names, and then with the most cells."""
+    return len(set(map(loosely, required)) & set(map(loosely, cells))), sum(map(bool, cells))
 
 
 def find_columns(header: Sequence[str], required: Sequence[str], optional: Sequence[str] = ()) -> dict[str, int]:

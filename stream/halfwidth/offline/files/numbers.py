@@ -6,10 +6,13 @@ from math import nan
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from halfwidth.model.errors import InputError, quoted
 from halfwidth.model.events import MAX_VALUE, parse_value
-from halfwidth.stats.arrays import Floats
+from halfwidth.offline.files.chunks import Cells, cell_error, cells_at, distinct, numbers_in
+from halfwidth.stats.arrays import Flags, Floats
 
 MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "\\n"}
 _WORDS = {"true": 1.0, "t": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "f": 0.0, "no": 0.0, "n": 0.0}
@@ -28,29 +31,45 @@ class NumberColumn:
         self._mark: str | None = None
         self.note: str | None = None  # of a guess, until a cell bears it out
 
-    def read(self, cells: Any, rows: Sequence[int], delimiter: str) -> Floats:
-        if self._mark == "." or not delimiter:
-            try:
-                floats = isinstance(cells, np.ndarray)
-                values = (
-                    np.asarray(cells, np.float64) if floats else np.fromiter(map(float, cells), np.float64, len(cells))
-                )
-                if not (np.abs(values) > MAX_VALUE).any():
-                    return values
-            except (TypeError, ValueError, OverflowError):
-                pass
-        texts = cells if delimiter else ["" if cell is None else str(cell) for cell in cells]
-        distinct = {cell: cell.strip().lower().replace("−", "-") for cell in dict.fromkeys(texts)}
-        self._mark = self._mark or next(filter(None, map(_mark_in, distinct.values())), None)
-        if self.note and self._mark in map(_mark_in, distinct.values()):
+    def learn(self, cells: Cells) -> None:
+        """`read` does this too, but a later cell may settle how an earlier one is read."""
+        if self._mark is None and not isinstance(cells, np.ndarray):
+            texts = distinct(self._set_apart(cells)[1], _text)[0]
+            self._mark = next(filter(None, map(_mark_in, map(_bare, texts))), None)
+
+    def read(self, cells: Cells, rows: Sequence[int], delimiter: str) -> Floats:
+        if delimiter:
+            self.learn(cells)
+        if (self._mark == "." or not delimiter) and (values := _floats(cells)) is not None:
+            return values
+        self.learn(cells)
+        is_plain, others = self._set_apart(cells)
+        values, places = np.empty(len(cells)), np.flatnonzero(~is_plain)
+        if is_plain.any():
+            plain = pc.replace_substring(cells_at(cells, np.flatnonzero(is_plain)), ",", ".")
+            values[is_plain] = numbers_in(plain.cast(pa.float64()), np.float64)
+        values[places] = self._read_each(others, [rows[at] for at in places.tolist()], delimiter)
+        return values
+
+    def _set_apart(self, cells: Cells) -> tuple[Flags, Cells]:
+        """Which cells are plain digits, with at most the decimal mark if that is certain; and the other cells."""
+        if not isinstance(cells, pa.Array):
+            return np.zeros(len(cells), bool), cells
+        decimals = rf"([{self._mark}]\d+)?" if self._mark and not self.note else ""
+        matches = pc.match_substring_regex(cells, rf"^-?\d{{1,30}}{decimals}$")
+        return numbers_in(matches.cast(pa.uint8()), np.bool_), cells.filter(pc.invert(matches))
+
+    def _read_each(self, cells: Cells, rows: Sequence[int], delimiter: str) -> Floats:
+        found, codes = distinct(cells, _text)
+        texts, numbers = list(map(_bare, found)), np.empty(len(found))
+        if self.note and self._mark in map(_mark_in, texts):
             self.note = None
-        numbers = {}
-        for cell, text in distinct.items():
+        for code, text in enumerate(texts):
             try:
-                numbers[cell] = self._number(text, delimiter)
+                numbers[code] = self._number(text, delimiter)
             except InputError as error:
-                raise InputError(f"row {rows[texts.index(cell)]}, column {quoted(self._name)}: {error}") from None
-        return np.fromiter(map(numbers.__getitem__, texts), np.float64, len(texts))
+                raise cell_error(self._name, rows, codes == code, error) from None
+        return numbers[codes]
 
     def _number(self, text: str, delimiter: str) -> float:
         if text in MISSING or text in _WORDS:
@@ -75,3 +94,25 @@ class NumberColumn:
 def _mark_in(text: str) -> str | None:
     marks = [mark for mark, pattern in _WRITTEN_WITH.items() if pattern.fullmatch(text)]
     return marks[0] if len(marks) == 1 else None
+
+
+def _floats(cells: Cells) -> Floats | None:
+    """None unless each cell is a number within the limits as it stands."""
+    try:
+        if isinstance(cells, pa.Array):
+            values = numbers_in(cells.cast(pa.float64()), np.float64)
+        elif isinstance(cells, np.ndarray):
+            values = np.asarray(cells, np.float64)
+        else:
+            values = np.fromiter(map(float, cells), np.float64, len(cells))
+    except (TypeError, ValueError, OverflowError):
+        return None
+    return None if (np.abs(values) > MAX_VALUE).any() else values
+
+
+def _text(cell: Any) -> str:
+    return "" if cell is None else str(cell)
+
+
+def _bare(text: str) -> str:
+    return text.strip().lower().replace("−", "-")

@@ -3,23 +3,25 @@
 import gzip
 import io
 import re
+import shutil
 import sys
+import tempfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any
 
 from halfwidth.model.documents import encoding_of
 from halfwidth.model.errors import InputError
 from halfwidth.model.events import MAX_RECORD_BYTES
-from halfwidth.stages.stage import PlainRecord
 
 OnProgress = Callable[[int, int | None], None]  # how much is done, and of how much if that is known
 
+HEADER_WITHIN = 50  # lines
 _HEAD = 1 << 16
-_NOT_TABLES = {b"PK\x03\x04": "a zip file or an Excel workbook", b"\xd0\xcf\x11\xe0": "an Excel workbook"}
+_BLOCK = 1 << 20  # characters
+_LINE = re.compile(r"[^\r\n]*")
 
 
 class Stream(io.RawIOBase):
@@ -43,36 +45,44 @@ class Stream(io.RawIOBase):
 
     @property
     def is_json(self) -> bool:
-        return re.match(r"\s*(\{|\[\s*[{\]])", self.head.decode(encoding_of(self.head)[0], "ignore")) is not None
+        """It starts as JSON, or most of its first lines are objects, as after a comment."""
+        text = self.head.decode(encoding_of(self.head)[0], "ignore")
+        lines = list(filter(None, map(str.strip, lines_of(text))))[:HEADER_WITHIN]
+        objects = sum(line.startswith('{"') and line.endswith("}") and "\t" not in line for line in lines)
+        return re.match(r"\s*(\{|\[\s*[{\]])", text) is not None or 2 * objects >= max(len(lines), 1)
 
-    def lines(self) -> Iterator[str]:
-        return chain.from_iterable(self._blocks_of_lines())
+    def text(self) -> Iterator[str]:
+        """In parts, which may end anywhere."""
+        reader = io.TextIOWrapper(io.BufferedReader(self, _HEAD), *encoding_of(self.head), newline="")
+        return iter(lambda: reader.read(_BLOCK), "")
 
-    def json_records(self) -> Iterator[PlainRecord]:
-        """Each line, with its number as the offset; or the whole file, if that is one indented JSON value."""
-        lines = self.lines()
-        head = list(islice(lines, 1))
-        if head and head[0].strip() in ("{", "[", "[{"):
-            whole = bytearray()
-            for line in chain(head, lines):
-                whole += line.encode()
-                if len(whole) > MAX_RECORD_BYTES:
-                    raise InputError("indented JSON may be up to 1 MiB; beyond that, write one event on each line")
-            yield PlainRecord(bytes(whole), 1)
-            return
-        for number, line in enumerate(chain(head, lines), 1):
-            if text := line.strip():
-                yield PlainRecord(text.encode(), number)
+    @contextmanager
+    def seekable_copy(self) -> Iterator[IO[bytes]]:
+        """For the formats that are read from their end."""
+        with self.path.open("rb") if self.path else tempfile.TemporaryFile() as file:
+            if self.path is None:
+                shutil.copyfileobj(self, file)
+            yield file
 
-    def _blocks_of_lines(self) -> Iterator[list[str]]:
-        text, rest = io.TextIOWrapper(io.BufferedReader(self, _HEAD), *encoding_of(self.head), newline=""), ""
-        while block := text.read(_HEAD):
-            lines = io.StringIO(rest + block, newline="").readlines()
-            rest = lines.pop()  # it may go on in the next block
-            if len(rest) > MAX_RECORD_BYTES:
-                raise InputError("a line is longer than 1 MiB")
-            yield lines
-        yield [rest]
+
+def blocks_of(text: Iterator[str]) -> Iterator[str]:
+    """The same text, in parts that end where a line does."""
+    rest = ""
+    for part in text:
+        block = rest + part
+        if (first := _LINE.match(block)) and first.end() > MAX_RECORD_BYTES:
+            raise InputError("a line is longer than 1 MiB")
+        end = max(block.rfind("\n"), block.rfind("\r", 0, -1)) + 1  # a last \r may have its \n still to come
+        rest = block[end:]
+        if end:
+            yield block[:end]
+    if rest:
+        yield rest
+
+
+def lines_of(block: str) -> list[str]:
+    """Unlike `str.splitlines`, this leaves a form feed or a Unicode separator in its cell."""
+    return io.StringIO(block, newline="").readlines()
 
 
 @contextmanager
@@ -87,8 +97,8 @@ def opened(path: Path, on_progress: OnProgress) -> Iterator[Stream]:
             stream.path = path if size else None
             if stream.head.startswith(b"\x1f\x8b"):
                 stream = Stream(gzip.GzipFile(fileobj=io.BufferedReader(stream, _HEAD)))
-            if kind := _NOT_TABLES.get(stream.head[:4]):
-                raise InputError(f"this is {kind}; save it as CSV")
+            if stream.head.startswith(b"\xd0\xcf\x11\xe0"):
+                raise InputError("this is an Excel workbook of the old kind, or with a password; save it as .xlsx")
             yield stream
     except (EOFError, zlib.error, gzip.BadGzipFile):
         raise InputError(f"{name}: the gzip data is damaged or cut short") from None

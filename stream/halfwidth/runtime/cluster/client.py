@@ -123,11 +123,15 @@ class Client:
         async with self.admin() as admin:
             return set(await partition_counts(admin))
 
-    async def send_all(self, topic: str, values: Iterator[bytes]) -> int:
-        """Return how many records were written."""
+    async def send_all(self, topic: str, values: Iterator[bytes], create: bool = False) -> int:
+        """Return how many records were written. `create` makes a topic that is missing, as an input topic is made."""
         if topic in (self.topics[role] for role in INTERNAL):
             raise InputError(f"{topic} is internal, and only workers may write to it; send events to an input topic")
         async with self.admin() as admin:
+            if create:
+                own = [role for role in ROLES if self.topics[role] == topic]
+                topics = self.topics if own else Topics(self.topics.prefix, {"outcomes": topic})
+                await ensure(admin, topics, own or ["outcomes"], Layout())
             await _require(admin, topic)
         sent = 0
         async with self.sender() as send:

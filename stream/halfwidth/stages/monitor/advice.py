@@ -26,7 +26,9 @@ def advice(tracker: Tracker, forecast: Forecast | None, is_precise: bool) -> dic
         )
         when = "now" if whole is None else f"with its cycle, at {times.format_time(whole)}"
         text = f"{enrolled:,} units are enrolled, and at most about {min(most, enrolled):,} are needed"
-        return {"enough_enrolled": f"{text}, so exposure can end {when}. The stop comes as their windows close."}
+        return {
+            "enough_enrolled": f"{text}, so you can stop adding units {when}. The result comes as their windows close."
+        }
     if "enough_enrolled" in progress.alerted and (enrolled < least or enrolled == progress.counted):
         return {
             "more_units_needed": f"The {enrolled:,} enrolled units prove too few: enrol about {most - enrolled:,} more."

@@ -41,11 +41,24 @@ class Finding:
         return not comparison.ci_low <= rule.hypothesis.null <= comparison.ci_high
 
     @property
+    def is_one_sided(self) -> bool:
+        return self.pair.rule.hypothesis.sides == 1 and self.comparison.reject is not None
+
+    @property
+    def better(self) -> str | None:
+        return self.experiment.metrics[self.pair.metric].better
+
+    @property
+    def at_least_or_most(self) -> str:
+        """Of its one-sided bound."""
+        return "at least" if self.pair.rule.hypothesis.direction > 0 else "at most"
+
+    @property
     def text(self) -> str:
         comparison, control = self.comparison, self.experiment.variant_names[0]
         estimate, low, high = comparison.estimate, comparison.ci_low, comparison.ci_high
         if comparison.guard:
-            return f"the guard {comparison.guard} still holds {self.name}, so there is no verdict"
+            return f"there is too little data for a verdict on {self.name} ({comparison.guard})"
         if estimate is None or low is None or high is None:
             return f"there is too little data to compare {self.name} with {control}"
         interval = f"{comparison.confidence * 100:.4g}% interval {self._amount(low)} to {self._amount(high)}"
@@ -57,15 +70,13 @@ class Finding:
         """A one-sided test may reject while the two-sided interval holds the null."""
         if (bound := self.comparison.one_sided_bound) is None:
             return None
-        side = "least" if self.pair.rule.hypothesis.direction > 0 else "most"
-        return f"one-sided {(1 - self.pair.rule.alpha) * 100:.4g}% bound: at {side} {self._amount(bound)}"
+        return f"one-sided {(1 - self.pair.rule.alpha) * 100:.4g}% bound: {self.at_least_or_most} {self._amount(bound)}"
 
     def _verdict(self, estimate: float) -> str:
         if self.role == "guardrail":
             return "is harm beyond its guardrail's margin"
-        hypothesis, better = self.pair.rule.hypothesis, self.experiment.metrics[self.pair.metric].better
-        is_one_sided = hypothesis.sides == 1 and self.comparison.reject is not None
-        above = hypothesis.direction > 0 if is_one_sided else estimate > hypothesis.null
+        hypothesis, better = self.pair.rule.hypothesis, self.better
+        above = hypothesis.direction > 0 if self.is_one_sided else estimate > hypothesis.null
         if hypothesis.null:
             claim = f"{'above' if above else 'below'} {self._amount(hypothesis.null)}"
         elif better:

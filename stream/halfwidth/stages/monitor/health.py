@@ -43,7 +43,7 @@ def incidents(tracker: Tracker) -> dict[AlertKind, list[str]]:
     harms = [tracker.design.pairs[index] for index in state.harms]
     return {
         "sample_ratio_mismatch": [
-            f"Enrolment has left the planned shares where {experiment.segments[segment]} is {quoted(value, 80)}; "
+            f"Units are not split as planned where {experiment.segments[segment]} is {quoted(value, 80)}; "
             "assignment or its logging may be broken there, and the estimates biased."
             for segment, value in _mismatched_segments(tracker)
         ],
@@ -85,7 +85,7 @@ def _of_balance(tracker: Tracker) -> Iterator[tuple[AlertKind, str]]:
     if _stands(tracker, progress.enrolled):
         yield (
             "sample_ratio_mismatch",
-            f"Enrolment left the planned shares at unit {progress.enrolled.crossed_at:,} "
+            f"Units are not split as planned, as became clear at unit {progress.enrolled.crossed_at:,} "
             f"({_split(tracker, progress.enrolled)}); assignment or its logging may be broken, "
             "and the estimates biased.",
         )
@@ -138,7 +138,8 @@ def _of_events(tracker: Tracker) -> Iterator[tuple[AlertKind, str]]:
     if tally.multiple_variants > TOLERATED * tally.units:
         yield (
             "multiple_variants",
-            f"{tally.multiple_variants:,} of {tally.units:,} units were assigned to more than one variant.",
+            f"{tally.multiple_variants:,} of {tally.units:,} units were assigned to more than one variant. "
+            "Each counts in its first, which dilutes the effect; check that assignment is sticky.",
         )
     outcomes = tally.outcomes + tally.late_outcomes
     if tally.late_outcomes > TOLERATED * outcomes:
@@ -150,7 +151,7 @@ def _of_events(tracker: Tracker) -> Iterator[tuple[AlertKind, str]]:
     if tally.assignments_expired:
         yield (
             "assignments_expired",
-            "Some assignments came longer before the definition than the worker's --hold, and do not count.",
+            "Some assignments don't count: when the definition came, they were older than the worker's --hold.",
         )
     if tally.losses:
         left_out = f"{tally.unobserved_units:,} units are left out, as outcomes in their windows may be missing"
@@ -173,7 +174,7 @@ def _of_values(tracker: Tracker, readouts: list[Readout]) -> Iterator[tuple[Aler
         yield (
             "heavy_tail",
             f"One unit carries {worst.largest_share:.0%} of the variance of {metric}, "
-            "so its interval may cover less often than it should; a cap on the metric would tame it.",
+            "so its interval may be too narrow; a `cap` on the metric limits what one unit can do.",
         )
     if tied := [each for each in readouts if each.is_tied and each.guard not in ("min_units", "min_events")]:
         names = ", ".join(dict.fromkeys(tracker.experiment.metrics[each.pair.metric].name for each in tied))

@@ -15,26 +15,26 @@ from halfwidth.stats.sequential import Harm
 
 WHY: dict[Reason, str] = {
     "precision_reached": "reached its target precision",
-    "power_reached": "reached its target power",
-    "significant": "crossed its significance boundary",
-    "max_units": "reached max_units",
+    "power_reached": "reached the size that detects its planned effect",
+    "significant": "found a clear difference",
+    "max_units": "reached its size limit (max_units)",
     "deadline": "reached its deadline",
     "forecast_exceeded": "was ended because it would need more than max_forecast_units",
     "guardrail": "was stopped by a guardrail",
-    "sample_ratio_mismatch": "was stopped by a sample-ratio mismatch",
+    "sample_ratio_mismatch": "was stopped by a sample-ratio mismatch (units were not split as planned)",
     "aborted": "was aborted",
 }
 _MOST_FINDINGS = 4
 _MOST_HISTORY = 0.95  # of a lookback
 GUARDS: dict[Guard, str] = {
-    "min_units": "there is too little data until every variant has min_units units",
-    "min_events": "there is too little data until there are min_events events",
+    "min_units": "there is too little data, as some variant has too few units (min_units)",
+    "min_events": "there is too little data, as too few units have had the outcome, or too few have not (min_events)",
     "mean_near_zero": "a mean that it divides by is still too near 0",
-    "zero_variance": "every value so far is the same, or under a quantile every value near it",
+    "zero_variance": "the values don't vary, so their precision can't be measured",
 }
 _BIASES: dict[Reason, str] = {
     "sample_ratio_mismatch": "The variants may not be alike, so the estimates may be biased.",
-    "aborted": "It was not blind, so the abort may have depended on the estimates, and biased them.",
+    "aborted": "It was not blind: whoever aborted it could see the estimates, so they may be biased.",
 }
 
 
@@ -46,11 +46,11 @@ def _progress(status: Status) -> str:
     opening = f"{status.experiment_id} has counted {status.n:,} units"
     if status.waits_for_cycle and status.cycle_ends_at:
         end = f"{status.cycle_ends_at:%Y-%m-%d %H:%M:%S} UTC"
-        return f"{opening}; only its cycle holds the stop, until the units that start before {end} are counted."
+        return f"{opening}, which is enough; it stops with its cycle, once all who start before {end} are counted."
     if status.guard:
         return f"{opening}; {GUARDS[status.guard]}."
     if forecast := status.forecast:
-        return f"{opening} of about {forecast.units:,} ({forecast.low:,} to {forecast.high:,})."
+        return f"{opening} of about {forecast.units:,} needed ({forecast.low:,} to {forecast.high:,})."
     return f"{opening}."
 
 
@@ -90,12 +90,17 @@ def _correction(experiment: Experiment, stop: Stop) -> Iterator[str]:
         )
 
 
+def units_seen(stop: Stop, findings: list[Finding]) -> int:
+    """More than `n` if a guardrail with a shorter window has fired."""
+    return max([stop.n, *(each.units for each in findings if each.role == "guardrail" and each.is_clear)])
+
+
 def _result(stop: Stop, findings: list[Finding]) -> Iterator[str]:
     harms = [each for each in findings if each.role == "guardrail" and each.is_clear]
     primaries = sorted((each for each in findings if each.role == "primary"), key=lambda each: not each.is_clear)
     ranked = harms + primaries if stop.reason == "guardrail" else primaries + harms
     told, others = ranked[:_MOST_FINDINGS], ranked[_MOST_FINDINGS:]
-    seen = max([stop.n, *(each.units for each in harms)])  # a guardrail's window may be shorter
+    seen = units_seen(stop, findings)
     yield f"{stop.experiment_id} {WHY[stop.reason]} at {seen:,} units: {'; '.join(each.text for each in told)}."
     if others:
         clear = sum(each.is_clear for each in others)
@@ -109,7 +114,7 @@ def _guardrails(findings: list[Finding]) -> Iterator[str]:
         if names := [each.name for each in findings if each.comparison.harm == harm]:
             yield f"Harm beyond the guardrail's margin is {harm} for {_listed(names)}."
     if held := [f"{each.name} ({each.comparison.guard})" for each in findings if each.comparison.guard]:
-        yield f"A guard still holds the guardrail on {_listed(held)}, so there is no verdict."
+        yield f"There is too little data to judge the guardrail on {_listed(held)}."
 
 
 def _secondaries(findings: list[Finding]) -> Iterator[str]:
@@ -150,7 +155,7 @@ def _limits(experiment: Experiment, stop: Stop) -> Iterator[str]:
         depended = "The stop depended on the estimates, so they are biased, and may overstate the effect."
         yield _BIASES.get(stop.reason, depended) if not experiment.design.reads_the_estimate else depended
     elif stop.reason == "aborted" and not stop.blind and any(each.role == "secondary" for each in stop.comparisons):
-        yield "It was not blind, and only the primary metrics and guardrails are proof against peeking."
+        yield "It was not blind: whoever aborted it could see the secondary metrics, so those may be biased."
     for name in (variant.name for variant in stop.variants if variant.retired):
         is_biased = all(each.estimate_biased for each in stop.comparisons if each.variant == name)
         yield f"{name} was retired, and is reported on the units it had{', with a bias' if is_biased else ''}."

@@ -18,6 +18,7 @@ from halfwidth.stages.names import is_near
 
 TOLERATED, FEWEST = 0.01, 5  # of events that are rejected, and of assignments to unknown variants
 UNITS_WITHOUT_OUTCOMES = 100
+WITHOUT_VALUES = 20  # outcomes
 UNMATCHED = 20  # outcomes, and units, where the ids differ in shape
 UNMATCHED_ALIKE, UNITS_ALIKE = 200, 1000  # where they don't, and the experiment may just have a small share of traffic
 PARTLY = 0.05  # of the outcomes, where others do match
@@ -208,6 +209,22 @@ def _zero_values(tracker: Tracker, name: str, event: EventTally) -> Sign | None:
     )
 
 
+def _no_values(tracker: Tracker, name: str, event: EventTally) -> Sign | None:
+    """An outcome without a value has the value 1. That is as meant in a denominator, or under a cap of 1."""
+    count = event.read - sum(event.rejected.values())
+    if count < WITHOUT_VALUES or event.zeros or event.amounts:
+        return None
+    for metric in tracker.experiment.metrics:
+        if metric.measure.event == name and metric.aggregate in ("sum", "mean", "max") and metric.limits[1] > 1:
+            return Sign(
+                "no_values",
+                f"None of the {count:,} outcomes {quoted(name)} has a value other than the default of 1, so "
+                f"{quoted(metric.name)} measures no amount. Send the amount as `value`, or name its field as the "
+                "source's `value`; to count outcomes, use `aggregate: count`.",
+            )
+    return None
+
+
 _OUTCOME_CHECKS: list[Callable[[Tracker, str, EventTally], Sign | None]] = [
     _no_outcomes,
     _unmatched_outcomes,
@@ -216,4 +233,5 @@ _OUTCOME_CHECKS: list[Callable[[Tracker, str, EventTally], Sign | None]] = [
     _rejected_events,
     _conflicting_repeats,
     _zero_values,
+    _no_values,
 ]

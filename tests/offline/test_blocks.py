@@ -1,0 +1,112 @@
+"""A file is read in blocks, some by pyarrow and some row by row. Where the blocks end must not show."""
+
+import csv
+import io
+import json
+import random
+
+import pyarrow as pa
+import pytest
+
+from halfwidth.model.errors import InputError
+from halfwidth.model.events import Assignment, Outcome
+from halfwidth.model.experiment import Experiment
+from halfwidth.offline.disk_store import disk_store
+from halfwidth.offline.files import streams
+from halfwidth.offline.files.chunks import listed
+from halfwidth.offline.files.delimited import read_delimited
+from halfwidth.offline.files.events import EventFiles
+from halfwidth.offline.files.numbers import NumberColumn
+from halfwidth.offline.pipeline import MemoryStore
+from harness.events import T0, windowed
+
+CELLS = ["a", "12", "é", "", " b", '"x,y"', '"say ""hi"""', '"two\nlines"', '5" disk', ' "spaced, quoted"', '""']
+
+
+def stream_of(text):
+    return streams.Stream(io.BytesIO(text.encode()))
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    monkeypatch.setattr(streams, "_BLOCK", 64)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_every_row_and_its_number_are_those_of_the_csv_module(small_blocks, seed):
+    draw = random.Random(seed)
+    odd, end = draw.choice([0.02, 0.3]), draw.choice(["\n", "\r\n", "\r"])
+    lines = [",".join(draw.choice(CELLS if draw.random() < odd else CELLS[:3]) for _ in "xyz") for _ in range(200)]
+    text = end.join(["x,y,z", *(draw.choice(["", ",,", " "]) if draw.random() < odd / 4 else each for each in lines)])
+    rows = enumerate(csv.reader(io.StringIO(text, newline=""), skipinitialspace=True), 1)
+    expected = [(number, row[0], row[2]) for number, row in rows if "".join(row).strip()][1:]
+    chunks = list(read_delimited(stream_of(text), ["x", "z"], []))
+    found = [row for each in chunks for row in zip(each.rows, *map(listed, each.columns.values()), strict=True)]
+    assert found == expected
+    assert len({type(each.columns["x"]) for each in chunks}) == 2
+
+
+@pytest.mark.parametrize("row", ['a,"1', 'a,"1"2', "a,1,2", "a"])
+def test_a_bad_row_is_named_in_any_block(small_blocks, row):
+    text = "x,y\n" + "a,1\n" * 100 + f"{row}\n" + 'a,"1"\n' * 100
+    with pytest.raises(InputError, match="row 102"):
+        list(read_delimited(stream_of(text), ["x"], []))
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        ("1.5|-2|NA||1e3|1,000|yes|+4", [1.5, -2, None, None, 1000, 1000, 1, 4]),
+        ("1,5|-2|1.000|2,250|null", [1.5, -2, 1000, 2.25, None]),
+        ("7|1 000|−3|TRUE", [7, 1000, -3, 1]),
+    ],
+)
+def test_numbers_in_arrow_and_in_lists(cells, expected):
+    for given in cells.split("|"), pa.array(cells.split("|")):
+        values = NumberColumn("m").read(given, range(len(expected)), ";").tolist()
+        assert [None if each != each else each for each in values] == expected
+
+
+def read(text, kind="outcomes", **keys):
+    parts = list(EventFiles(Experiment.parse(windowed("sum", **keys))).read_stream(stream_of(text), kind))
+    events = [each for part in parts for each in part.assignments + part.outcomes]
+    return events, [(each.offset, each.reason) for part in parts for each in part.unusable]
+
+
+def test_the_last_row_settles_the_dates_and_the_numbers_of_the_first(small_blocks):
+    events, _ = read("unit_id,value,timestamp\n" + '1,"1,234",03/04/2026\n' * 50 + "2,0.5,20/04/2026\n")
+    assert events[0] == Outcome("1", "m", 1234, 1_775_174_400_000_000)
+
+
+def test_an_unusual_event_costs_no_other(small_blocks):
+    usual = {"unit_id": "u", "metric": "m", "value": 2, "timestamp": T0 * 1000}
+    changes = [{}, {"unit_id": 7}, {"unit_id": "null"}, {"value": None}, {"timestamp": ""}, {"timestamp": 9e10}, {}]
+    events, unusable = read("# a comment\n" + "".join(json.dumps(usual | each) + "\n" for each in changes))
+    at = T0 * 10**6
+    assert events == [Outcome(unit, "m", 2, time) for unit, time in [("u", at), ("7", at), ("u", None), ("u", at)]]
+    assert [(row, reason[:9]) for row, reason in unusable] == [
+        (1, "not JSON:"),
+        (4, "unit_id: "),
+        (5, "value is "),
+        (7, "timestamp"),
+    ]
+
+
+def test_a_table_has_a_column_for_each_id_covariate_and_attribute(small_blocks):
+    metrics = [{"name": "m", "aggregate": "sum", "covariate": "before"}]
+    text = "account,variant,timestamp,before,country\n" + f"9.0,a,{T0},3,NA\n" * 9 + f"NULL,a,{T0},,\n9,a,,,\n"
+    events, unusable = read(text, "assignments", unit="account", metrics=metrics, segments=["country"])
+    assert events == [Assignment("e", "", "a", T0 * 10**6, {"before": 3}, {"account": "9"}, {"country": "NA"})] * 9
+    assert unusable == [(11, "unit_id is missing"), (12, "timestamp is missing")]
+
+
+def test_the_store_on_disk_is_the_one_in_memory():
+    draw, memory = random.Random(1), MemoryStore()
+    keys = [bytes(draw.choices([0, 1, 255], k=draw.randrange(1, 9))) for _ in range(1200)]
+    with disk_store() as disk:
+        for _ in range(10):
+            writes = {key: draw.choice([None, b"", draw.randbytes(9)]) for key in draw.sample(keys, 300)}
+            for store in memory, disk:
+                store.write(writes)
+            assert disk.get_many(keys) == memory.get_many(keys)
+            assert list(disk.scan(b"\xff", b"\x01")) == list(memory.scan(b"\xff", b"\x01"))
