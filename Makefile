@@ -1,19 +1,26 @@
-# `make demo`, `make test` and `make test-oldest` each build their own virtual environment.
+# Each target builds the virtual environment that it needs. CONTRIBUTING.md says what they are for.
 PYTHON ?= python3
 DEMO := .venv/demo
 TEST := .venv/test
 OLDEST := .venv/oldest
 PYTEST := pytest --numprocesses 3 --dist loadgroup
 
-.PHONY: demo test test-oldest schemas
+PINS := --constraint requirements.lock
+
+.PHONY: demo lint check test test-oldest schemas lock
 
 demo: $(DEMO)/installed
 	@$(DEMO)/bin/halfwidth demo --report demo-report.html
 
-test: $(TEST)/installed
+lint: $(TEST)/installed
 	$(TEST)/bin/ruff check .
 	$(TEST)/bin/ruff format --check .
 	$(TEST)/bin/mypy
+
+check: lint
+	HYPOTHESIS_PROFILE=quick $(TEST)/bin/pytest --quiet --numprocesses auto -m "not slow"
+
+test: lint
 	$(TEST)/bin/$(PYTEST)
 
 test-oldest: $(OLDEST)/installed
@@ -21,6 +28,11 @@ test-oldest: $(OLDEST)/installed
 
 schemas: $(TEST)/installed
 	$(TEST)/bin/python -m halfwidth.model.schemas schemas
+
+# It keeps each version that still fits. `make lock UPGRADE=--upgrade` takes the newest.
+lock:
+	$(TEST)/bin/uv pip compile pyproject.toml --extra dev --universal --python-version 3.11 $(UPGRADE) \
+		--quiet --no-annotate --custom-compile-command "make lock" --output-file requirements.lock
 
 $(TEST)/installed: EXTRAS := [dev]
 $(OLDEST)/installed: EXTRAS := [test]
@@ -31,7 +43,7 @@ $(OLDEST)/installed: .venv/floors.txt
 	@mkdir -p $(@D)
 	$(PYTHON) tests/support/floors.py $@
 
-.venv/%/installed: pyproject.toml
+.venv/%/installed: pyproject.toml requirements.lock
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "halfwidth needs Python 3.11 or later; set PYTHON=")'
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install --quiet --disable-pip-version-check $(PINS) --editable '.$(EXTRAS)'

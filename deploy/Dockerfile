@@ -3,9 +3,10 @@ FROM python:3.11.13-slim-bookworm AS build
 # For any dependency that has no wheel for this platform.
 RUN apt-get update && apt-get install -y --no-install-recommends build-essential
 WORKDIR /source
-COPY LICENSE README.md pyproject.toml ./
+COPY LICENSE README.md pyproject.toml requirements.lock ./
 COPY stream stream
-RUN python -m venv /opt/halfwidth && /opt/halfwidth/bin/pip install --no-cache-dir '.[avro,msk,protobuf]'
+RUN python -m venv /opt/halfwidth \
+    && /opt/halfwidth/bin/pip install --no-cache-dir --constraint requirements.lock '.[avro,msk,protobuf]'
 
 FROM python:3.11.13-slim-bookworm
 RUN useradd --uid 10001 --user-group --home-dir /data --no-create-home halfwidth \
