@@ -4,6 +4,9 @@ import csv
 import io
 import json
 import random
+import signal
+import sys
+from contextlib import nullcontext
 
 import pyarrow as pa
 import pytest
@@ -12,13 +15,15 @@ from halfwidth.model.errors import InputError
 from halfwidth.model.events import Assignment, Outcome
 from halfwidth.model.experiment import Experiment
 from halfwidth.offline.disk_store import disk_store
+from halfwidth.offline.event_log import event_log
 from halfwidth.offline.files import streams
 from halfwidth.offline.files.chunks import listed
 from halfwidth.offline.files.delimited import read_delimited
 from halfwidth.offline.files.events import EventFiles
 from halfwidth.offline.files.numbers import NumberColumn
 from halfwidth.offline.pipeline import MemoryStore
-from harness.events import T0, windowed
+from halfwidth.stages.ingest.readers import Events
+from harness.events import T0, replay_of, windowed
 
 CELLS = ["a", "12", "é", "", " b", '"x,y"', '"say ""hi"""', '"two\nlines"', '5" disk', ' "spaced, quoted"', '""']
 
@@ -92,6 +97,54 @@ def test_an_unusual_event_costs_no_other(small_blocks):
     ]
 
 
+def test_a_broken_array_in_the_first_line_costs_no_other():
+    events, unusable = read('[{"unit_id": "u"\n' + '{"unit_id": "u", "metric": "m", "value": 2}\n' * 2)
+    assert (len(events), [row for row, _ in unusable]) == (2, [1])
+
+
+@pytest.mark.parametrize(
+    ("metric", "lines", "refused"),
+    [
+        ({"aggregate": "sum"}, [{"value": 0}, {"amount": 342}], True),
+        ({"aggregate": "sum"}, [{"metric": "other", "value": 5}, {}], True),
+        ({"aggregate": "first"}, [{"amount": 342}], True),
+        ({"aggregate": "sum"}, [{"value": 2}, {}], False),
+        ({"aggregate": "sum", "cap": 1}, [{"amount": 342}], False),
+        ({"aggregate": "first"}, [{}], False),
+        ({"aggregate": "count"}, [{"amount": 342}], False),
+    ],
+)
+def test_an_absent_value_is_1_only_where_that_can_be_meant(metric, lines, refused):
+    text = "\n".join(json.dumps({"unit_id": "u", "metric": "m"} | each) for each in lines)
+    with pytest.raises(InputError, match="no column 'value'") if refused else nullcontext():
+        assert read(text, metrics=[{"name": "m"} | metric])[0][-1].value == 1
+
+
+def test_an_interrupted_query_is_no_crash():
+    def leave(*_):
+        sys.exit(143)
+
+    before = signal.signal(signal.SIGALRM, leave)
+    try:
+        signal.setitimer(signal.ITIMER_REAL, 1)
+        with pytest.raises((SystemExit, KeyboardInterrupt)), event_log(Experiment.parse(windowed("sum"))) as log:
+            log._one("SELECT sum(hash(range)) FROM range(1e12::BIGINT)")
+    finally:
+        signal.signal(signal.SIGALRM, before)
+
+
+def test_a_replay_that_spills_to_disk_gives_the_plain_result(monkeypatch):
+    for name in "_MOST_LOADS", "_MOST_PACKED_BYTES":
+        monkeypatch.setattr(f"halfwidth.offline.disk_store.{name}", 300)
+    monkeypatch.setattr("halfwidth.offline.event_log._AT_ONCE", 70)
+    starts = [Assignment("e", str(unit), "ab"[unit % 2], (T0 + unit // 9) * 10**6) for unit in range(2000)]
+    orders = [
+        Outcome(each.unit_id, "m", int(each.unit_id), each.timestamp + lag) for each in starts for lag in (1, 9**8)
+    ]
+    (result,) = replay_of(Experiment.parse(windowed("sum")), Events(starts[::-1], orders)).comparisons
+    assert (result.control_n, result.control_mean, result.variant_mean) == pytest.approx((1000, 2 * 999, 2 * 1000))
+
+
 def test_a_table_has_a_column_for_each_id_covariate_and_attribute(small_blocks):
     metrics = [{"name": "m", "aggregate": "sum", "covariate": "before"}]
     text = "account,variant,timestamp,before,country\n" + f"9.0,a,{T0},3,NA\n" * 9 + f"NULL,a,{T0},,\n9,a,,,\n"
@@ -100,9 +153,10 @@ def test_a_table_has_a_column_for_each_id_covariate_and_attribute(small_blocks):
     assert unusable == [(11, "unit_id is missing"), (12, "timestamp is missing")]
 
 
-def test_the_store_on_disk_is_the_one_in_memory():
+def test_the_store_on_disk_is_the_one_in_memory(monkeypatch):
     draw, memory = random.Random(1), MemoryStore()
-    keys = [bytes(draw.choices([0, 1, 255], k=draw.randrange(1, 9))) for _ in range(1200)]
+    monkeypatch.setattr("halfwidth.offline.disk_store._MOST_PACKED_BYTES", 20_000)
+    keys = [bytes(draw.choices([0, 1, 253, 255], k=draw.randrange(1, 9))) for _ in range(1200)]
     with disk_store() as disk:
         for _ in range(10):
             writes = {key: draw.choice([None, b"", draw.randbytes(9)]) for key in draw.sample(keys, 300)}

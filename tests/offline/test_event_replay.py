@@ -98,12 +98,12 @@ def test_a_missing_value_is_reported_and_never_zero(files):
         (
             [assignment(1), assignment(2, "b")],
             [{"unit_id": 1, "metric": "m", "amount": 342, "timestamp": T0}],
-            "no column 'value'; if 'amount' holds it, say --column value=amount",
+            "no column 'value' in the outcomes 'm'; if 'amount' holds it, say --column value=amount",
         ),
         (
             [assignment(1), assignment(2, "b")],
             [{"unit_id": 1, "metric": "m", "total": 342, "timestamp": T0}],
-            "no column 'value'; found ['metric', 'timestamp', 'total', 'unit_id']",
+            "no column 'value' in the outcomes 'm'; found ['metric', 'timestamp', 'total', 'unit_id']",
         ),
     ],
 )

@@ -77,6 +77,8 @@ def test_every_format_gives_the_same_result(tmp_path, content):
         (FRAME.to_parquet()[:-20], "Parquet data is damaged"),
         ("# exported on Monday\n" + JSON_LINES, "line 1: not JSON"),
         ("// exported\n// on Monday\n" + JSON_LINES, "line 1: not JSON"),
+        ('# exported\n{ "variant": "a", "m": 1 }', "line 1: not JSON"),
+        ("# exported\n" + FRAME.to_json(orient="records", indent=1), "line 1: not JSON"),
         (FRAME.to_json(orient="records")[:-9], "array that is cut short"),
         (FRAME.assign(padding="x" * 600_000).to_json(orient="records")[:-9], "array can't be read"),
         ('[{"variant": "a", "m": 1}, 7]', "row 2: not a JSON object"),
@@ -88,7 +90,7 @@ def test_every_format_gives_the_same_result(tmp_path, content):
         (archive({"data.csv": "variant,m"}), "zip file, but no .xlsx"),
         (b"\xd0\xcf\x11\xe0", "save it as .xlsx"),
     ],
-    ids=range(16),
+    ids=range(18),
 )
 def test_a_bad_file_names_the_cause(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
@@ -113,6 +115,11 @@ def test_spellings_of_dates(cells):
     expected = [int(datetime(1992, 3, day, tzinfo=UTC).timestamp()) * 10**6 for day in (4, 20)]
     assert read_dates([*cells, "NA"]) == [*expected, NO_DATE]
     assert read_dates(pa.array(cells)) == expected
+
+
+def test_a_decimal_comma_in_a_workbooks_text_leaves_its_numbers_alone(tmp_path):
+    status = replay(tmp_path, workbook([["variant", "m"], ["a", "1,5"], ["bé", 2.125]]))
+    assert (status.comparisons[0].control_mean, status.comparisons[0].variant_mean) == (1.5, 2.125)
 
 
 def test_a_time_without_a_zone_is_in_the_given_one():

@@ -51,6 +51,8 @@ def test_a_guess_at_a_comma_is_said_until_a_cell_bears_it_out(file):
     done = run("replay", file(definition()), "-", "--json", stdin="variant;m\na;950\nb;1,200\n")
     assert "1,200 was read as 1.200" in done.stderr
     assert json.loads(done.stdout)["comparisons"][0]["variant_mean"] == 1.2
+    pilot = run("plan", "--pilot", "-", "--metric", "m", "--effect", 9, stdin="variant;m\na;950\nb;1,200\n")
+    assert "1,200 was read as 1.200" in pilot.stderr
     column = NumberColumn("m")
     column.read(["1,200"], [2], ";")
     assert column.note

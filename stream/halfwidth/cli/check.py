@@ -135,8 +135,9 @@ def _show_wiring(path: Path, sample: "_Sample", files: Files, as_json: bool) -> 
     ]
     for experiment in experiments:
         with views.progress("Checking") as on_progress:
-            own = {**events, **files.read_plain(files.reader(experiment), on_progress)}
+            own = {**events, **files.read_plain(tables := files.reader(experiment), on_progress)}
             results.append(check_wiring(experiment, own, idle, on_progress))
+        views.print_notes(tables.notes)
     if as_json:
         views.print_json(results[0] if len(results) == 1 else results)
     else:

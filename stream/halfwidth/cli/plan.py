@@ -27,7 +27,7 @@ _RATE = options.Share(options.Between(1e-9, 1 - 1e-9))
 @option("--half-width", type=options.Share(), help="The margin of error to reach, as 0.005 or 0.5%.")
 @option("--effect", type=options.Share(), help="The change to detect, as 0.01 or 1%. It is added to the rate.")
 @option("--relative", is_flag=True, help="Take --effect or --half-width as a share of the baseline.")
-@option("--units", type=click.IntRange(10, 10**15), help="Show the half-width that this many units buy.")
+@option("--units", type=click.IntRange(10, 10**15), help="Show how precise the result would be with this many units.")
 @options.units_per_day
 @options.start
 @option("--alpha", type=options.Share(), help="The chance of a false alarm.  [default: 0.05]")
@@ -146,7 +146,7 @@ def _show_sizes(sizes: "list[Size]", questions: list[str]) -> None:
     console.print(*map(plain, questions), "", sep="\n")
     console.print(table(headers, map(row, sizes), names=2))
     console.print("\n* The default for this question. The half-width is the result's margin of error.")
-    console.print("A rule with max_units stops this soon only if the effect is real. Without one it runs to the end.")
+    console.print("The last two stop this soon only if the effect is real. If it is not, they run to max_units.")
 
 
 def _show_widths(widths: "list[Width]", units: int) -> None:

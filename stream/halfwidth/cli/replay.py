@@ -103,8 +103,7 @@ def _show(history: "list[Status]", notes: list[str], report: Path | None, plot: 
         status.forecast.seconds_left = None
     if as_json:
         views.print_json(status.stop or status)
-        for note in notes:
-            views.errors.print(views.plain(note), soft_wrap=True)
+        views.print_notes(notes)
     else:
         views.console.print(views.of_replay(status, notes))
     if report:

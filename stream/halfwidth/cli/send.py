@@ -52,6 +52,7 @@ def send(
     )
     with views.progress("Sending") as on_progress:
         sent = asyncio.run(client.send_all(topic, records_in(file, to, tables, on_progress), create))
+    views.print_notes(tables.notes)
     if as_json:
         views.print_json({"topic": topic, "records": sent})
     else:

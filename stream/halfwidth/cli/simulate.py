@@ -40,7 +40,7 @@ def _by_metric(flag: str, text: str) -> options.Decorator:
 @_by_metric("--drift", "Added to every variant for each day since the start.")
 @options.units_per_day
 @options.start
-@option("--ignore-phases", is_flag=True, help="Split the units by the phases, but analyse them as one.")
+@option("--ignore-phases", is_flag=True, help="Show what goes wrong if a ramp is not declared.")
 @option("--runs", default=1000, type=click.IntRange(2, 10**7), help="How many experiments to simulate.")
 @option("--seed", default=0, type=click.IntRange(0, 2**63 - 1), help="The same seed gives the same figures.")
 @option("--cores", type=click.IntRange(1, 1024), help="How many processor cores to use.  [default: all]")

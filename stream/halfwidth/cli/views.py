@@ -52,11 +52,17 @@ def pilot(experiment: Experiment, path: Path, renamed: Mapping[str, str]) -> Flo
     from halfwidth.offline.pilot import read_pilot  # only now, as pyarrow is slow to load
 
     with progress("Reading") as on_progress:
-        values = read_pilot(experiment, path, renamed, on_progress)
+        values, notes = read_pilot(experiment, path, renamed, on_progress)
+    print_notes(notes)
     for name, missing in zip(experiment.column_names, np.isnan(values).sum(axis=0), strict=False):
         if missing:
             errors.print(plain(f"{name}: {missing:,} of {len(values):,} rows have no value"))
     return values
+
+
+def print_notes(notes: Iterable[str]) -> None:
+    for note in notes:
+        errors.print(plain(note), soft_wrap=True)
 
 
 def plain(text: str, style: str = "") -> Text:

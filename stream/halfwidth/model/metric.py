@@ -55,6 +55,11 @@ class Metric(Section):
     def limits(self) -> Limits:
         return -inf if self.floor is None else self.floor, inf if self.cap is None else self.cap
 
+    @property
+    def is_of_amounts(self) -> bool:
+        """Whether it means little if every outcome has the default value of 1."""
+        return self.aggregate in ("sum", "mean", "max") and self.limits[1] > 1
+
     @model_validator(mode="after")
     def _has_a_meaning(self) -> Self:
         refused = {

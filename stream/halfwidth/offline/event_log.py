@@ -202,6 +202,10 @@ def event_log(experiment: Experiment) -> Iterator[EventLog]:
             with duckdb.connect(config={**_SETTINGS, "temp_directory": folder}) as database:
                 database.execute("SET enable_progress_bar = false")
                 yield EventLog(experiment, database)
+        except RuntimeError as error:
+            if str(error) != "Query interrupted":  # as DuckDB words Ctrl-C, and the exit that a signal asks for
+                raise
+            raise (error.__cause__ or KeyboardInterrupt()) from None
         except (duckdb.IOException, duckdb.OutOfMemoryException) as error:
             cause = str(error).splitlines()[0]
             raise UnavailableError(f"can't sort the events in {tempfile.gettempdir()} (set TMPDIR): {cause}") from None

@@ -13,8 +13,10 @@ from halfwidth.offline.table_replay import ValueColumns
 from halfwidth.stats.arrays import Floats
 
 
-def read_pilot(experiment: Experiment, path: Path, renamed: Mapping[str, str], on_progress: OnProgress) -> Floats:
-    """A row of values for each unit, NaN where one is missing."""
+def read_pilot(
+    experiment: Experiment, path: Path, renamed: Mapping[str, str], on_progress: OnProgress
+) -> tuple[Floats, list[str]]:
+    """A row of values for each unit, NaN where one is missing; and notes on how they were read."""
     columns = ValueColumns(experiment, renamed)
     with opened(path, on_progress) as stream:
         parts = [columns.read(chunk) for chunk in read_chunks(stream, columns.names)]
@@ -23,5 +25,5 @@ def read_pilot(experiment: Experiment, path: Path, renamed: Mapping[str, str], o
             if len(np.unique(values[~np.isnan(values)])) < 2:
                 raise InputError(f"the column {name!r} has fewer than two different values")
     if experiment.spreads_ties:
-        return np.column_stack([table, np.random.default_rng(0).random(len(table))])
-    return table
+        table = np.column_stack([table, np.random.default_rng(0).random(len(table))])
+    return table, columns.notes

@@ -20,7 +20,7 @@ from halfwidth.offline.files.event_builder import Columns
 from halfwidth.offline.files.numbers import MISSING, NumberColumn
 
 _IDS, _NAMES = ("unit_id", "event_id", "experiment_id"), ("variant", "metric")
-_ROUNDED = re.compile(r"\d[.,]\d+E\+\d\d", re.IGNORECASE)
+_ROUNDED = re.compile(r"\d[.,]\d+E\+\d\d")
 _MAY_BE_RESPELLED = rf"(?i)[^!-~]|\.0$|e\+|^({'|'.join(map(re.escape, MISSING))})$"  # by `_id`
 
 
@@ -81,7 +81,7 @@ def _id(cell: Any, column: str, row: int) -> Any:
     text = str(cell).strip()
     if text.lower() in MISSING:
         return None
-    if _ROUNDED.fullmatch(text):
+    if _ROUNDED.fullmatch(text) or (isinstance(cell, int | float) and abs(cell) >= 1e15):  # Excel keeps 15 digits
         raise InputError(f"row {row}, column {quoted(column)}: {text} is an id that a spreadsheet has rounded")
     return text[:-2] if text.endswith(".0") and text[:-2].isdecimal() else text
 

@@ -12,6 +12,7 @@ from halfwidth.model.errors import InputError, quoted
 from halfwidth.model.events import PLAIN, Spelling
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.sources import Source
+from halfwidth.offline.files.absent_values import LOOK_ALIKES, AbsentValues
 from halfwidth.offline.files.event_builder import EventBuilder, Kind
 from halfwidth.offline.files.event_columns import EventColumns, spooled
 from halfwidth.offline.files.formats import read_chunks
@@ -25,9 +26,8 @@ FIELDS: dict[Kind, tuple[str, ...]] = {
     "outcomes": ("unit_id", "metric", "value", "timestamp", "event_id", "experiment_id", "days_after", "seconds_after"),
 }
 # A field that a table leaves out gets a default, which would be a misreading beside one of these columns.
-_LOOK_ALIKES = {"metric": ("event", "event_name"), "value": ("amount", "revenue"), "timestamp": ("time", "date", "ts")}
+_LOOK_ALIKES = {"metric": ("event", "event_name"), "value": LOOK_ALIKES, "timestamp": ("time", "date", "ts")}
 _PREFIX = re.compile(r"^(ids|attributes)\.")
-_MOST_KEYS = 1000  # of a JSON file, that are remembered for a message
 
 
 @dataclass(frozen=True)
@@ -93,22 +93,23 @@ class EventFiles:
         return EventBuilder(kind, self.spelling, implied, self._covariates if kind == "assignments" else {})
 
     def _from_json(self, stream: Stream, kind: Kind) -> Iterator[Events]:
-        named, keys = self._named(kind), set[str]()
+        named = self._named(kind)
         # A JSON event that lacks a field is one that the worker would reject, so nothing is filled in.
-        builder, wanted = self._builder(kind, fills_in=bool(named)), {"value", *named.values()}
+        builder, unseen = self._builder(kind, fills_in=bool(named)), set(named.values())
+        values = AbsentValues(self.experiment) if self.experiment and kind == "outcomes" else None
         for rows, objects, unusable in json_objects(stream):
-            found = set[str]().union(*objects)
-            keys |= found if len(keys) < _MOST_KEYS else found & wanted
             if named:
+                unseen.difference_update(*objects)
                 objects = [each | {name: each.get(key) for name, key in named.items()} for each in objects]
+            if values:
+                values.note(objects)
             events = builder.of_objects(rows, objects)
             events.unusable = sorted(unusable + events.unusable, key=lambda each: each.offset)
             yield events
-        if unseen := set(named.values()) - keys:
+        if unseen:
             raise InputError(f"no event has the key {quoted(min(unseen))}")
-        if keys and "value" in self._required(kind) and named.get("value", "value") not in keys:
-            _refuse_look_alike("value", keys)
-            raise InputError(f"there is no column 'value'; found {quoted(sorted(keys), 300)}")
+        if values:
+            values.check()
 
     def _from_table(self, stream: Stream, kind: Kind) -> Iterator[Events]:
         """In two passes, since how a date or a number is written may show only in the last row."""
@@ -129,7 +130,11 @@ class EventFiles:
             raise InputError(f"there is no column {quoted(names[self._own_id or 'unit_id'])}, nor 'unit_id'")
         matters = names.keys() & ({"metric"} if self.experiment else _LOOK_ALIKES.keys())
         for name in sorted(matters - present.keys()):
-            _refuse_look_alike(name, set(found) - set(present.values()))
+            if likely := [
+                column for column in _LOOK_ALIKES[name] if column in found and column not in present.values()
+            ]:
+                cure = f"if {likely[0]!r} holds it, say --column {name}={likely[0]}"
+                raise InputError(f"there is no column {name!r}; {cure}")
 
     def _required(self, kind: Kind) -> Iterator[str]:
         experiment = self.experiment
@@ -144,11 +149,6 @@ class EventFiles:
             yield "metric"
         if experiment and any(measure.aggregate not in ("any", "count") for measure in experiment.measures):
             yield "value"
-
-
-def _refuse_look_alike(name: str, unused: Collection[str]) -> None:
-    if likely := [column for column in _LOOK_ALIKES[name] if column in unused]:
-        raise InputError(f"there is no column {name!r}; if {likely[0]!r} holds it, say --column {name}={likely[0]}")
 
 
 def read_mapped(path: Path, source: Source, on_progress: OnProgress) -> Iterator[Events]:

@@ -1,5 +1,6 @@
 """Reads JSON Lines, a JSON array, or one indented object."""
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import chain, compress, islice
@@ -17,6 +18,7 @@ from halfwidth.stages.ingest.screening import suspect_rows
 from halfwidth.stages.stage import PlainRecord
 
 _MOST_ARRAY_BYTES = 256 << 20  # it is held in memory
+_TWO_VALUES = re.compile(r"[]}][ \t]*[\r\n]\s*[{[]")  # on two lines with no comma between, as in no array
 _decode_array = msgspec.json.Decoder(list[msgspec.Raw]).decode
 _decode_object = msgspec.json.Decoder(dict[str, Any]).decode
 
@@ -41,12 +43,11 @@ def json_texts(stream: Stream, whole_up_to: int = 0) -> Iterator[Texts]:
     rest = stream.text()
     head = list(islice(rest, 2))
     opening, text = "".join(head).lstrip(), chain(head, rest)
-    first, _, others = opening.replace("\r", "\n").partition("\n")
-    if first.strip() == "{":
+    if re.match(r"\{\s*?[\r\n]", opening):
         yield Texts([1], [_whole(text, MAX_RECORD_BYTES, "an indented JSON object")])
-    elif first.startswith("[") and not (first.rstrip().endswith("]") and others.lstrip().startswith(("[", "{"))):
+    elif opening.startswith("[") and not _TWO_VALUES.search(opening):
         whole = _whole(text, _MOST_ARRAY_BYTES, "a JSON array")
-        yield from [Texts([1], [whole])] if len(whole) <= whole_up_to else _items(whole)
+        yield from [Texts([1], [whole.strip()])] if len(whole) <= whole_up_to else _items(whole)
     else:
         yield from _lines(text)
 
@@ -57,7 +58,7 @@ def _whole(text: Iterator[str], limit: int, what: str) -> bytes:
         whole += part.encode()
         if len(whole) > limit:
             raise InputError(f"{what} may be up to {limit >> 20} MiB; beyond that, write one object on each line")
-    return bytes(whole).strip()
+    return bytes(whole)
 
 
 def _items(array: bytes) -> Iterator[Texts]:

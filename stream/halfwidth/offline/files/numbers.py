@@ -40,21 +40,24 @@ class NumberColumn:
     def read(self, cells: Cells, rows: Sequence[int], delimiter: str) -> Floats:
         if delimiter:
             self.learn(cells)
-        if (self._mark == "." or not delimiter) and (values := _floats(cells)) is not None:
+        if (self._mark == "." or not (delimiter or self._mark)) and (values := _floats(cells)) is not None:
             return values
         self.learn(cells)
         is_plain, others = self._set_apart(cells)
         values, places = np.empty(len(cells)), np.flatnonzero(~is_plain)
         if is_plain.any():
-            plain = pc.replace_substring(cells_at(cells, np.flatnonzero(is_plain)), ",", ".")
-            values[is_plain] = numbers_in(plain.cast(pa.float64()), np.float64)
+            plain = cells_at(cells, np.flatnonzero(is_plain))
+            if isinstance(plain, pa.Array):
+                plain = numbers_in(pc.replace_substring(plain, ",", ".").cast(pa.float64()), np.float64)
+            values[is_plain] = plain
         values[places] = self._read_each(others, [rows[at] for at in places.tolist()], delimiter)
         return values
 
     def _set_apart(self, cells: Cells) -> tuple[Flags, Cells]:
-        """Which cells are plain digits, with at most the decimal mark if that is certain; and the other cells."""
+        """Which cells are numbers, or digits with at most a decimal mark that is certain; and the other cells."""
         if not isinstance(cells, pa.Array):
-            return np.zeros(len(cells), bool), cells
+            is_number = [isinstance(cell, int | float) and abs(cell) <= MAX_VALUE for cell in cells]
+            return np.array(is_number, bool), [cell for cell, skip in zip(cells, is_number, strict=True) if not skip]
         decimals = rf"([{self._mark}]\d+)?" if self._mark and not self.note else ""
         matches = pc.match_substring_regex(cells, rf"^-?\d{{1,30}}{decimals}$")
         return numbers_in(matches.cast(pa.uint8()), np.bool_), cells.filter(pc.invert(matches))
@@ -101,6 +104,8 @@ def _floats(cells: Cells) -> Floats | None:
     try:
         if isinstance(cells, pa.Array):
             values = numbers_in(cells.cast(pa.float64()), np.float64)
+            if np.isnan(values).any():  # Arrow also takes `nan(anything)`
+                return None
         elif isinstance(cells, np.ndarray):
             values = np.asarray(cells, np.float64)
         else:

@@ -21,6 +21,8 @@ OnProgress = Callable[[int, int | None], None]  # how much is done, and of how m
 HEADER_WITHIN = 50  # lines
 _HEAD = 1 << 16
 _BLOCK = 1 << 20  # characters
+_START_OF_JSON = re.compile(r"\s*+(?:(?:#|//)[^\r\n]*+\s*+)*+(\{|\[\s*[{\]])")
+_OBJECT = re.compile(r'\{ *"[^\t]*\}')
 _LINE = re.compile(r"[^\r\n]*")
 
 
@@ -45,11 +47,11 @@ class Stream(io.RawIOBase):
 
     @property
     def is_json(self) -> bool:
-        """It starts as JSON, or most of its first lines are objects, as after a comment."""
+        """It starts as JSON after any comments, or most of its first lines are objects."""
         text = self.head.decode(encoding_of(self.head)[0], "ignore")
         lines = list(filter(None, map(str.strip, lines_of(text))))[:HEADER_WITHIN]
-        objects = sum(line.startswith('{"') and line.endswith("}") and "\t" not in line for line in lines)
-        return re.match(r"\s*(\{|\[\s*[{\]])", text) is not None or 2 * objects >= max(len(lines), 1)
+        objects = sum(_OBJECT.fullmatch(line) is not None for line in lines)
+        return _START_OF_JSON.match(text) is not None or 2 * objects >= max(len(lines), 1)
 
     def text(self) -> Iterator[str]:
         """In parts, which may end anywhere."""

@@ -63,7 +63,14 @@ class Finding:
             return f"there is too little data to compare {self.name} with {control}"
         interval = f"{comparison.confidence * 100:.4g}% interval {self._amount(low)} to {self._amount(high)}"
         change = f"{comparison.variant} changes {self.subject} by {self._amount(estimate)} against {control}"
-        return f"{change} ({self._bound or interval}), which {self._verdict(estimate)}"
+        return f"{change} ({self._bound or interval}), which {self._verdict(estimate)}{self._rates}"
+
+    @property
+    def _rates(self) -> str:
+        control, variant = self.comparison.control_mean, self.comparison.variant_mean
+        if not self.comparison.is_rate or control is None or variant is None:
+            return ""
+        return f" (from {control:.2%} to {variant:.2%})"
 
     @property
     def _bound(self) -> str | None:

@@ -215,7 +215,7 @@ def _no_values(tracker: Tracker, name: str, event: EventTally) -> Sign | None:
     if count < WITHOUT_VALUES or event.zeros or event.amounts:
         return None
     for metric in tracker.experiment.metrics:
-        if metric.measure.event == name and metric.aggregate in ("sum", "mean", "max") and metric.limits[1] > 1:
+        if metric.measure.event == name and metric.is_of_amounts:
             return Sign(
                 "no_values",
                 f"None of the {count:,} outcomes {quoted(name)} has a value other than the default of 1, so "
