@@ -3,7 +3,6 @@
 import json
 
 import pytest
-from click.testing import CliRunner
 
 from halfwidth.cli.main import halfwidth
 from halfwidth.model.errors import InputError
@@ -17,7 +16,7 @@ STARTS = [assignment(0, "a"), assignment(1, "b")]
 
 
 @pytest.fixture
-def command(tmp_path, monkeypatch):
+def command(tmp_path, monkeypatch, capsys):
     """Runs in this process, which spares each case a start-up. `source` reads `events`, and others are files."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("gc.freeze", lambda: None)
@@ -32,7 +31,8 @@ def command(tmp_path, monkeypatch):
             (tmp_path / "s.json").write_text(json.dumps({"sources": [{"topic": "t"} | source]}))
             flags += ("--sources", "s.json")
         arguments = [name, *(["--experiment"] if name == "check" else []), "e.json", *flags, "--json"]
-        return json.loads(CliRunner().invoke(halfwidth, arguments, catch_exceptions=False).stdout)
+        halfwidth.main(arguments, standalone_mode=False)
+        return json.loads(capsys.readouterr().out)
 
     return invoke
 

@@ -94,7 +94,7 @@ def intervals(bars: Sequence[Bar], scale: Scale, other: tuple[Scale, float] | No
         _label(axes.xaxis, scale)
         if other:
             factor = other[1]
-            _label(axes.secondary_xaxis("top", (lambda x: x * factor, lambda x: x / factor)).xaxis, other[0])
+            _label(axes.secondary_xaxis("top", functions=(lambda x: x * factor, lambda x: x / factor)).xaxis, other[0])
         return _svg(figure)
 
 
