@@ -50,13 +50,14 @@ def replay(
     It may be CSV, TSV, Excel, JSON or Parquet, gzipped or not, or - for standard input. If you have events and no such
     table, give --assignments and --outcomes, or --events, in place of DATA.
     """
+    experiment = _load(file)  # before the slow imports, so that a refusal comes soon
+
     from halfwidth.cli import views
     from halfwidth.offline.table_replay import Columns, TableReplay, replay_table
 
     # Rows live briefly and form no cycles, and the default collector would scan SciPy's objects for each few thousand.
     gc.freeze()
     gc.set_threshold(200_000)
-    experiment = _load(file)
     if data and until:
         raise InputError("--until needs event files, since a table's rows have no windows")
     if data and files.normalize_ids:
