@@ -191,7 +191,6 @@ class EventsInOrder:
 
 
 def _listed(column: Any) -> list[Any]:
-    """By way of NumPy, as `to_pylist` was slow until pyarrow's latest releases."""
     return [None] * len(column) if column.null_count == len(column) else list(column.to_numpy().tolist())
 
 

@@ -35,7 +35,7 @@ def of_rows(last: Status, whole: Status) -> Iterator[str]:
     yield f"It would have stopped after {used:,} of {rows:,} rows ({used / rows:.0%})."
     effects = effects_of(Experiment.parse(whole.definition), whole.comparisons)
     for each in [each for each in effects if each.finding.role == "primary"][:_MOST_TOLD]:
-        yield f"All the rows give, for {each.label}: {each.sentence}."
+        yield f"All the rows give, for {each.label}: {each.sentence}. Their verdict: {each.badge.text.lower()}."
 
 
 def of_dates(last: Status) -> list[str]:

@@ -70,7 +70,7 @@ class Finding:
         control, variant = self.comparison.control_mean, self.comparison.variant_mean
         if not self.comparison.is_rate or control is None or variant is None:
             return ""
-        return f" (from {control:.2%} to {variant:.2%})"
+        return f"; the rates were {control:.2%} and {variant:.2%}"
 
     @property
     def _bound(self) -> str | None:
