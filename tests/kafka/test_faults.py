@@ -13,8 +13,9 @@ def test_a_killed_and_a_frozen_leader_leave_the_results_exact(java, tmp_path):
     assert problems == []
 
 
+# One pause is enough without fencing. It spoils the state, so after a second one the takeover may never come.
 @pytest.mark.parametrize(
-    ("guard", "faults"), [("fencing", ["pause_before_commit"] * 2), ("skipping", ["repeat_fetch"] * 6)]
+    ("guard", "faults"), [("fencing", ["pause_before_commit"]), ("skipping", ["repeat_fetch"] * 6)]
 )
 def test_the_run_fails_when_a_guard_is_taken_out(java, tmp_path, guard, faults):
     problems, _ = run_faults(tmp_path, 1, faults, take_out=guard)
