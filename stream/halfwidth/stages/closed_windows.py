@@ -31,14 +31,17 @@ class ClosedWindows:
 
     def __init__(self, experiment: Experiment) -> None:
         columns = experiment.row_length
-        self._id, self._segments = experiment.id, len(experiment.segments)
+        self._segments = len(experiment.segments)
+        self._hash_of_name = blake2b(experiment.id.encode() + RESERVED, digest_size=8)
         self._pack_values = struct.Struct(f"<BB{columns}d").pack
         # `turn` and `due` are in the form of `sortable`. They differ only for a straggler, whose turn comes later.
         order = [("turn", ">u8"), ("due", ">u8"), ("tie_break", ">u8")]
         self.dtype = np.dtype([*order, ("closing", "u1"), ("variant", "u1"), ("values", "<f8", (columns,))])
 
     def row(self, turn_and_due: bytes, unit: bytes, closing: int, variant: int, values: Sequence[float]) -> bytes:
-        return turn_and_due + tie_break(self._id, unit) + self._pack_values(closing, variant, *values)
+        hashed = self._hash_of_name.copy()  # `tie_break`, in half the time
+        hashed.update(unit)
+        return turn_and_due + hashed.digest() + self._pack_values(closing, variant, *values)
 
     def read(self, rows: Sequence[bytes]) -> tuple[NDArray[np.void], Texts | None]:
         if not self._segments:

@@ -7,7 +7,7 @@ from halfwidth.stages.packing import Packed, pack, unpacker
 from halfwidth.stages.stage import RESERVED, Store, Writes
 
 _CHUNK_BYTES = 8000
-_BIAS = 2**63  # so that times before 1970 sort first
+BIAS = 2**63  # added to a time, so that those before 1970 sort first
 END = b"\xff" * 8  # after every entry
 
 
@@ -20,11 +20,11 @@ _unpack_chunk = unpacker(_Chunk)
 
 def sortable(time: int) -> bytes:
     """Entries start with a time in this form."""
-    return (time + _BIAS).to_bytes(8)
+    return (time + BIAS).to_bytes(8)
 
 
 def time_in(entry: bytes, place: int = 0) -> int:
-    return int.from_bytes(entry[8 * place : 8 * place + 8]) - _BIAS
+    return int.from_bytes(entry[8 * place : 8 * place + 8]) - BIAS
 
 
 class PriorityQueue:

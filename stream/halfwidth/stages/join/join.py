@@ -14,7 +14,6 @@ from halfwidth.stages.census import Census
 from halfwidth.stages.join.dispatch import Dispatcher
 from halfwidth.stages.join.experiments import Experiments, JoinedExperiment
 from halfwidth.stages.join.hold import HoldBuffer
-from halfwidth.stages.join.open_windows import OpenWindows
 from halfwidth.stages.join.outbox import Outbox
 from halfwidth.stages.join.state import KEY, JoinState
 from halfwidth.stages.join.units import Unit, Units
@@ -160,9 +159,10 @@ class Join:
         for each in due:  # side by side, since a unit's windows in several experiments then share a read and a write
             if each.windows and budget > 0:
                 entries = each.windows.pop_due(writes, max(whole // len(due), _LEAST_SHARE))
-                budget -= sum(map(OpenWindows.size_of, entries.values()))
+                budget -= sum(some.size for some in entries.values())
                 popped.append((each, each.windows, entries))
-        self._units.load([entry.unit for _, _, entries in popped for some in entries.values() for entry in some])
+        if len(popped) > 1:  # one large read is faster than several small ones
+            self._units.load([unit for _, _, entries in popped for some in entries.values() for unit in some.units])
         for _, windows, entries in popped:
             windows.close(entries)
         return [each for each, _, _ in popped]

@@ -105,7 +105,8 @@ class Units:
             if batches := range(wanted.start, min(wanted.stop, expired + 1)):
                 unit = self._units[key]
                 unit.has_pages = self._prune(writes, key, batches, partial(is_needed, unit))
-        for (key, unit), stored in zip(self._units.items(), self._stored, strict=True):
+        for stored in reversed(self._stored):
+            key, unit = self._units.popitem()  # so that it is freed while it is still in the processor's cache
             if expired and unit.outcomes and unit.outcomes[0].batch <= expired:
                 unit.outcomes = [each for each in unit.outcomes if each.batch > expired or is_needed(unit, each)]
             packed = pack(unit)

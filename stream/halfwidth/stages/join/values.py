@@ -1,6 +1,5 @@
 """From a unit's outcomes to its row of values, for the windows that close together."""
 
-from collections import defaultdict
 from collections.abc import Callable, Mapping
 from math import fsum, nan
 from operator import attrgetter
@@ -12,15 +11,15 @@ from halfwidth.model.times import EventTime
 from halfwidth.model.windows import Closing
 from halfwidth.stages.join.units import StoredOutcome
 
-_EARLIEST = attrgetter("time", "value")
+_EARLIEST, _VALUE = attrgetter("time", "value"), attrgetter("value")
 _Aggregation = Callable[[list[StoredOutcome]], float]
 _AGGREGATES: dict[Aggregate, _Aggregation] = {
     "first": lambda outcomes: min(outcomes, key=_EARLIEST).value,
-    "any": lambda outcomes: float(any(outcome.value for outcome in outcomes)),
+    "any": lambda outcomes: float(any(map(_VALUE, outcomes))),
     "count": lambda outcomes: float(len(outcomes)),
-    "sum": lambda outcomes: fsum([outcome.value for outcome in outcomes]),  # exact, so order can't matter
-    "mean": lambda outcomes: fsum([outcome.value for outcome in outcomes]) / len(outcomes),
-    "max": lambda outcomes: max(outcome.value for outcome in outcomes),
+    "sum": lambda outcomes: fsum(map(_VALUE, outcomes)),  # exact, so order can't matter
+    "mean": lambda outcomes: fsum(map(_VALUE, outcomes)) / len(outcomes),
+    "max": lambda outcomes: max(map(_VALUE, outcomes)),
 }
 _WITHOUT_OUTCOMES: dict[Aggregate, float] = {"any": 0.0, "count": 0.0, "sum": 0.0}
 
@@ -47,14 +46,20 @@ class ClosingValues:
 
     def fill(self, values: list[float], distinct: list[StoredOutcome], start: EventTime) -> int:
         """Return how many outcomes were in a window."""
-        by_name: defaultdict[str, list[StoredOutcome]] = defaultdict(list)
+        by_name: dict[str, list[StoredOutcome]] = {}
         for outcome in distinct:
-            by_name[outcome.metric].append(outcome)
+            if outcome.metric in by_name:
+                by_name[outcome.metric].append(outcome)
+            else:
+                by_name[outcome.metric] = [outcome]
         total = 0
         for name, outcomes in by_name.items():
             used = 0
             for place, begin, end, aggregate, after in self._columns.get(name, ()):
-                inside = [each for each in outcomes if begin <= each.time - start < end]
+                inside = []
+                for each in outcomes:  # before Python 3.12, a comprehension costs a call, and most lists are short
+                    if begin <= each.time - start < end:
+                        inside.append(each)
                 if inside and (inside := _past(after, inside, by_name, start + begin) if after else inside):
                     values[place], used = aggregate(inside), len(inside) if end > 0 else 0
             total += used

@@ -6,7 +6,7 @@ from halfwidth.model.windows import Closing
 from halfwidth.stages.ages import bin_of
 from halfwidth.stages.closed_windows import ClosedWindows, spread_of, tie_break
 from halfwidth.stages.join.aggregator import Aggregator
-from halfwidth.stages.join.open_windows import DueWindow, OpenWindows
+from halfwidth.stages.join.open_windows import DueWindows, OpenWindows
 from halfwidth.stages.join.repeats import may_be_forgotten
 from halfwidth.stages.join.state import JoinState
 from halfwidth.stages.join.units import UNOBSERVED, Enrolment, StoredOutcome, Unit, Units
@@ -28,6 +28,7 @@ class Windows(Aggregator):
         self._readers, self._first_delay = self._tallies.windows, self._tallies.first_delay
         self._closing_values = [ClosingValues(experiment, closing) for closing in experiment.closings]
         self._covariate_places = slice(len(experiment.measures), len(experiment.measures) + len(experiment.covariates))
+        self._spreads_ties = experiment.spreads_ties
         self._paged_ids: dict[bytes, set[tuple[str, str | None]]] = {}  # of units with late outcomes in this round
         self._straggles_until = -NEVER
         self._lost_until: EventTime | None = None
@@ -90,28 +91,31 @@ class Windows(Aggregator):
             for bit, window in self._readers[outcome.metric]
         )
 
-    def pop_due(self, writes: Writes, budget: int) -> dict[int, list[DueWindow]]:
+    def pop_due(self, writes: Writes, budget: int) -> dict[int, DueWindows]:
         """About `budget` bytes of the windows that are due, by closing."""
         due = {}
         for place, queue in enumerate(self.queues):
             if budget > 0 and queue.is_due(self._watermark):
                 due[place] = queue.pop(writes, self._watermark, budget)
-                budget -= queue.size_of(due[place])
+                budget -= due[place].size
         return due
 
-    def close(self, due: dict[int, list[DueWindow]]) -> None:
-        losses = self._losses.of(self._events)
-        for place, entries in due.items():
-            for (key, start, order), unit in zip(
-                entries, self._units.load([each.unit for each in entries]), strict=True
-            ):
-                enrolment = unit.enrolments[self.id]
+    def close(self, due: dict[int, DueWindows]) -> None:
+        losses, name, row = self._losses.of(self._events), self.id, self._rows.row
+        for place, (keys, starts, orders) in due.items():
+            closing = self._experiment.closings[place]
+            for key, unit, start, order in zip(keys, self._units.load(keys), starts, orders, strict=True):
+                enrolment = unit.enrolments[name]
                 if enrolment.start != start or enrolment.counted >> place & 1:
                     continue  # its start has moved, or it is already left out
-                if (values := self._close(key, unit, enrolment, place, losses)) is not None:
-                    self._closed.append(
-                        self._rows.row(order, key, place, enrolment.variant, values) + enrolment.segments
-                    )
+                if unit.has_pages:
+                    self._units.prune_pages(key)
+                if (losses or enrolment.lost_until is not None) and self._is_unobserved(enrolment, closing, losses):
+                    self._leave_out(key, unit, enrolment)
+                    continue
+                enrolment.counted |= 1 << place
+                values = self._values_of(key, unit, enrolment, place)
+                self._closed.append(row(order, key, place, enrolment.variant, values) + enrolment.segments)
 
     def _start(
         self, key: bytes, unit: Unit, enrolment: Enrolment, previous: EventTime | None, read_at: BrokerTime
@@ -120,7 +124,7 @@ class Windows(Aggregator):
         if previous is None or enrolment.start + self._first_end <= self._watermark.time:
             enrolment.lost_until = self._lost_until
         for queue in self.queues:
-            queue.push(key, enrolment.start, read_at, is_straggler=enrolment.start <= self._straggles_until)
+            queue.push(key, enrolment.start, read_at, enrolment.start <= self._straggles_until)
 
     def _wins_tie(self, key: bytes, new: Enrolment, old: Enrolment) -> bool:
         if new.variant != old.variant:  # by a hash, so that no variant gets all such units
@@ -129,32 +133,21 @@ class Windows(Aggregator):
         ours, theirs = new.covariates or [], old.covariates or []
         return (any(ours), ours, new.segments) > (any(theirs), theirs, old.segments)
 
-    def _close(
-        self, key: bytes, unit: Unit, enrolment: Enrolment, place: int, losses: list[Loss]
-    ) -> list[float] | None:
-        """The unit's row of values, or None if it is left out."""
-        closing = self._experiment.closings[place]
-        if unit.has_pages:
-            self._units.prune_pages(key)
-        if (losses or enrolment.lost_until is not None) and self._is_unobserved(enrolment, closing, losses):
-            self._leave_out(key, unit, enrolment)
-            return None
-        enrolment.counted |= 1 << place
-        values = self._closing_values[place].without_outcomes.copy()
-        if unit.outcomes or unit.has_pages:
-            distinct = self._distinct(key, unit, enrolment, place)
-            self.tally.outcomes += self._closing_values[place].fill(values, distinct, enrolment.start)
+    def _values_of(self, key: bytes, unit: Unit, enrolment: Enrolment, place: int) -> list[float]:
+        closing = self._closing_values[place]
+        values = closing.without_outcomes.copy()
+        if outcomes := self._units.outcomes(key, unit) if unit.has_pages else unit.outcomes:
+            if not _are_plain(outcomes):
+                outcomes = self._distinct(key, unit, enrolment, place)
+            self.tally.outcomes += closing.fill(values, outcomes, enrolment.start)
         if enrolment.covariates:
             values[self._covariate_places] = enrolment.covariates
-        if self._experiment.spreads_ties:
+        if self._spreads_ties:
             values[-1] = spread_of(self.id, key)
         return values
 
     def _distinct(self, key: bytes, unit: Unit, enrolment: Enrolment, place: int) -> list[StoredOutcome]:
-        """The unit's outcomes without repeats. Most units have none, and no outcome that names an experiment."""
-        outcomes = self._units.outcomes(key, unit)
-        if len({each.event_id for each in outcomes if each.experiment is None}) == len(outcomes):
-            return outcomes
+        """The outcomes that this experiment reads, without repeats."""
         missed: list[tuple[StoredOutcome, StoredOutcome]] = []
         outcomes = self._outcomes(key, unit, missed)
         for repeat, original in missed:
@@ -186,3 +179,14 @@ class Windows(Aggregator):
             self.tally.add_loss(_HOLD)
             return True
         return any(loss.certain for loss in overlapped)
+
+
+def _are_plain(outcomes: list[StoredOutcome]) -> bool:
+    """Whether none is a repeat and none names an experiment, as with most units."""
+    ids = set()
+    for outcome in outcomes:
+        if outcome.experiment is not None or outcome.event_id in ids:
+            return False
+        if outcome.event_id is not None:
+            ids.add(outcome.event_id)
+    return True
