@@ -8,13 +8,14 @@ import signal
 import sys
 from contextlib import nullcontext
 
+import msgspec
 import pyarrow as pa
 import pytest
 
 from halfwidth.model.errors import InputError
 from halfwidth.model.events import Assignment, Outcome
 from halfwidth.model.experiment import Experiment
-from halfwidth.offline.disk_store import disk_store
+from halfwidth.offline.disk_store import ReplayUnits, disk_store
 from halfwidth.offline.event_log import event_log
 from halfwidth.offline.files import streams
 from halfwidth.offline.files.chunks import listed
@@ -134,7 +135,7 @@ def test_an_interrupted_query_is_no_crash():
 
 
 def test_a_replay_that_spills_to_disk_gives_the_plain_result(monkeypatch):
-    for name in "_MOST_LOADS", "_MOST_PACKED_BYTES":
+    for name in "_MOST_OBJECTS", "_MOST_PACKED_BYTES":
         monkeypatch.setattr(f"halfwidth.offline.disk_store.{name}", 300)
     monkeypatch.setattr("halfwidth.offline.event_log._AT_ONCE", 70)
     starts = [Assignment("e", str(unit), "ab"[unit % 2], (T0 + unit // 9) * 10**6) for unit in range(2000)]
@@ -143,6 +144,31 @@ def test_a_replay_that_spills_to_disk_gives_the_plain_result(monkeypatch):
     ]
     (result,) = replay_of(Experiment.parse(windowed("sum")), Events(starts[::-1], orders)).comparisons
     assert (result.control_n, result.control_mean, result.variant_mean) == pytest.approx((1000, 2 * 999, 2 * 1000))
+
+
+@pytest.mark.parametrize("kind", [None, "account"])
+def test_a_unit_is_forgotten_only_after_its_last_event(monkeypatch, kind):
+    def named(unit):
+        return {"unit_id": "", "ids": {kind: str(unit)}} if kind else {"unit_id": str(unit)}
+
+    in_memory, forget = [], ReplayUnits.forget
+    monkeypatch.setattr(
+        ReplayUnits, "forget", lambda self, keys: (forget(self, keys), in_memory.append(len(self._units)))
+    )
+    events, hour = Events(), 3600 * 10**6
+    for unit in range(3000):
+        start = T0 * 10**6 - 4000 * hour + unit * hour
+        order = Outcome(metric="m", value=unit % 2, timestamp=start + 1, event_id=f"order {unit}", **named(unit))
+        events.assignments.append(Assignment("e", variant="ab"[unit % 2], timestamp=start, **named(unit)))
+        events.outcomes.append(order)
+        if unit % 10 == 0:  # it comes back long after its window
+            events.assignments.append(Assignment("e", variant="b", timestamp=start + 500 * hour, **named(unit)))
+        if unit % 10 == 1:
+            events.outcomes.append(msgspec.structs.replace(order, timestamp=start + 500 * hour))
+    status = replay_of(Experiment.parse(windowed("sum") | {"unit": kind}), events)
+    assert [each.enrolled for each in status.variants] == [1500, 1500]
+    assert (status.tallies.multiple_variants, status.tallies.events["m"].repeated) == (300, 300)
+    assert max(in_memory) < 300
 
 
 def test_a_table_has_a_column_for_each_id_covariate_and_attribute(small_blocks):

@@ -1,34 +1,22 @@
 """A replay's state, which may have more units than fit in memory.
 
-A replay never restarts, so a unit need not be saved after each step. It stays an object while it is recent, is packed
-later, and goes to disk last.
+A replay never restarts, so a unit need not be saved after each step. It stays an object while there is room, is packed
+later, and goes to disk last. A replay also knows when a unit has had its last event, so most are forgotten before that.
 """
 
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 
 from halfwidth.model.errors import UnavailableError
+from halfwidth.stages.join.timers import Serial
 from halfwidth.stages.join.units import UNIT_PREFIX, IsNeeded, Unit, Units
 from halfwidth.stages.stage import Writes
 
-_MOST_LOADS = 100_000  # each of which may add a unit or an outcome
+_MOST_OBJECTS = 100_000  # units and outcomes
 _MOST_PACKED_BYTES, _ENTRY_BYTES = 100 << 20, 140
 _CACHE_KIB = 24_000
 _KEYS_AT_ONCE = 500
-
-
-class SeldomSavedUnits(Units):
-    _loads = 0
-
-    def load(self, keys: Sequence[bytes]) -> Iterator[Unit]:
-        self._loads += len(keys)
-        return super().load(keys)
-
-    def save(self, writes: Writes, expired: int, is_needed: IsNeeded) -> None:
-        if self._loads > _MOST_LOADS:
-            self._loads = 0
-            super().save(writes, expired, is_needed)
 
 
 class DiskStore:
@@ -36,42 +24,87 @@ class DiskStore:
         self._database = database
         self._units: Writes = {}  # not yet in the database; no scan needs them
         self._unit_bytes, self._has_spilled = 0, False
+        # A search of a table without row ids reads whole rows, so that suits only the units, which are small.
         database.executescript(
             f"PRAGMA cache_size = -{_CACHE_KIB}; PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF;"
-            "CREATE TABLE store (key BLOB PRIMARY KEY, value BLOB) WITHOUT ROWID;"
+            "CREATE TABLE units (key BLOB PRIMARY KEY, value BLOB) WITHOUT ROWID;"
+            "CREATE TABLE others (key BLOB PRIMARY KEY, value BLOB);"
         )
 
     def get_many(self, keys: list[bytes]) -> list[bytes | None]:
-        found, absent = dict[bytes, bytes](), [key for key in keys if key not in self._units]
-        absent = sorted(absent if self._has_spilled else [key for key in absent if key[:1] != UNIT_PREFIX])
-        for start in range(0, len(absent), _KEYS_AT_ONCE):
-            some = absent[start : start + _KEYS_AT_ONCE]
-            found.update(self._database.execute(f"SELECT * FROM store WHERE key IN ({'?,' * (len(some) - 1)}?)", some))
+        found = self._get("others", [key for key in keys if key[:1] != UNIT_PREFIX])
+        if self._has_spilled:
+            found |= self._get("units", sorted(key for key in keys if key not in self._units))
         return list(map(self._units.get, keys, map(found.get, keys)))
 
     def scan(self, prefix: bytes, start: bytes = b"") -> Iterator[tuple[bytes, bytes]]:
-        for key, value in self._database.execute("SELECT * FROM store WHERE key >= ? ORDER BY key", [prefix + start]):
+        for key, value in self._database.execute("SELECT * FROM others WHERE key >= ? ORDER BY key", [prefix + start]):
             if not key.startswith(prefix):
                 return
             yield key, value
 
     def write(self, writes: Writes) -> None:
-        units = {key: value for key, value in writes.items() if key[:1] == UNIT_PREFIX}
-        self._put({key: value for key, value in writes.items() if key not in units})
+        others = {key: value for key, value in writes.items() if key[:1] != UNIT_PREFIX}
+        self._put("others", others)
+        units = {key: value for key, value in writes.items() if key not in others}
+        self._unit_bytes += _bytes_of(units.values()) - _bytes_of(map(self._units.get, units))
         self._units |= units
-        self._unit_bytes += _ENTRY_BYTES * len(units) + sum(map(len, filter(None, units.values())))
         if self._unit_bytes > _MOST_PACKED_BYTES:
-            self._put(self._units)
+            self._put("units", self._units)
             self._units, self._unit_bytes, self._has_spilled = {}, 0, True
 
-    def _put(self, writes: Writes) -> None:
+    def forget(self, units: Sequence[bytes]) -> None:
+        """Free the memory of units that will not be read again."""
+        if self._units:
+            self._unit_bytes -= _bytes_of([self._units.pop(UNIT_PREFIX + unit, None) for unit in units])
+
+    def _get(self, table: str, keys: list[bytes]) -> dict[bytes, bytes]:
+        found: dict[bytes, bytes] = {}
+        for start in range(0, len(keys), _KEYS_AT_ONCE):
+            some = keys[start : start + _KEYS_AT_ONCE]
+            query = f"SELECT * FROM {table} WHERE key IN ({'?,' * (len(some) - 1)}?)"
+            found.update(self._database.execute(query, some))
+        return found
+
+    def _put(self, table: str, writes: Writes) -> None:
         """In order of key, so that each page of the database is visited once."""
         keys, run = sorted(writes), self._database.executemany
-        run("DELETE FROM store WHERE key = ?", ([key] for key in keys if writes[key] is None))
+        run(f"DELETE FROM {table} WHERE key = ?", ([key] for key in keys if writes[key] is None))
         run(
-            "INSERT OR REPLACE INTO store VALUES (?, ?)",
+            f"INSERT OR REPLACE INTO {table} VALUES (?, ?)",
             ((key, writes[key]) for key in keys if writes[key] is not None),
         )
+
+
+def _bytes_of(units: Iterable[bytes | None]) -> int:
+    sizes = list(map(len, filter(None, units)))
+    return _ENTRY_BYTES * len(sizes) + sum(sizes)
+
+
+class ReplayUnits(Units):
+    def __init__(self, store: DiskStore) -> None:
+        super().__init__(store, Serial())
+        self._disk, self._loads = store, 0
+
+    def load(self, keys: Sequence[bytes]) -> Iterator[Unit]:
+        self._loads += len(keys)  # each may add a unit or an outcome
+        return super().load(keys)
+
+    def forget(self, keys: Sequence[bytes]) -> None:
+        for key in keys:
+            self._units.pop(key, None)
+        self._disk.forget(keys)
+
+    def prune_pages(self, key: bytes, batches: range = range(0)) -> None:
+        """Nothing expires in a replay."""
+
+    def save(self, writes: Writes, expired: int, is_needed: IsNeeded) -> None:
+        self._stored = []
+        if self._loads > _MOST_OBJECTS // 2:
+            self._loads = 0
+            if len(self._units) + sum(len(unit.outcomes) for unit in self._units.values()) > _MOST_OBJECTS:
+                self._stored = [None] * len(self._units)  # so each is written, changed or not
+                super().save(writes, expired, is_needed)
 
 
 @contextmanager

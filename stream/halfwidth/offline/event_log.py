@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from enum import IntEnum
 from operator import attrgetter
@@ -10,16 +11,18 @@ from typing import Any
 import duckdb
 import msgspec
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from halfwidth.model.errors import UnavailableError
 from halfwidth.model.events import Assignment, Outcome, id_of
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.times import NEVER
+from halfwidth.offline.sorted_events import EventsInOrder, FinishedUnits
 from halfwidth.stages.census import Alias, unquoted
 from halfwidth.stages.ingest.readers import Events, Unusable
 from halfwidth.stages.packing import pack
+from halfwidth.stages.rows import unit_key
 
+# With a second thread of its own, DuckDB may not end a query at Ctrl-C.
 _SETTINGS = {"memory_limit": "128MB", "threads": "1", "autoinstall_known_extensions": "false"}
 _AT_ONCE = 20_000
 _MOST_NAMES = 100_000
@@ -28,7 +31,6 @@ _COLUMNS = pa.schema(
     dict.fromkeys(["name", "id", "unit", "variant", "event_id", "experiment_id"], pa.string())
     | {"value": pa.float64(), "time": pa.int64(), "rest": pa.binary()}
 )
-_unpack = msgspec.msgpack.Decoder().decode
 _unpack_alias = msgspec.msgpack.Decoder(Alias).decode
 
 
@@ -41,7 +43,7 @@ class Kind(IntEnum):
 
 
 class EventLog:
-    def __init__(self, experiment: Experiment, database: duckdb.DuckDBPyConnection) -> None:
+    def __init__(self, experiment: Experiment, database: duckdb.DuckDBPyConnection, thread: Executor) -> None:
         self.experiment, self._database = experiment, database
         self.unusable: list[Unusable] = []
         self._first_unusable: dict[str, Unusable] = {}  # by file, as are the counts
@@ -49,18 +51,20 @@ class EventLog:
         self._alike: dict[object, Unusable] = {}
         database.register("part", _COLUMNS.empty_table())
         database.execute("CREATE TABLE events AS SELECT 0::TINYINT AS kind, * FROM part")
+        self._thread = thread  # DuckDB inserts a part there, while the next is being read
+        self._inserted = thread.submit(lambda: None)
 
     def add(self, file: str, parts: Iterable[Events]) -> None:
         for part in parts:
             self._add_assignments(part.assignments)
             self._add_outcomes(part.outcomes)
-            self._insert(
-                Kind.ALIAS, part.aliases, {"name": "metric", "time": "time"}, rest=list(map(pack, part.aliases))
-            )
+            fields = {"name": "metric", "id": "unit", "time": "time"}
+            self._insert(Kind.ALIAS, part.aliases, fields, rest=list(map(pack, part.aliases)))
             for each in part.unusable:
                 self._first_unusable.setdefault(file, each)
                 self._unusable_counts[file] = self._unusable_counts.get(file, 0) + 1
                 self.unusable.append(self._alike.setdefault((each.subject, unquoted(each.reason)), each))
+        self._inserted.result()
 
     def _add_assignments(self, events: list[Assignment]) -> None:
         maps = [(each.covariates, each.ids, each.attributes) for each in events]
@@ -84,8 +88,13 @@ class EventLog:
         """`fields` gives the rows' field for each further column."""
         if rows:
             columns |= {name: list(map(attrgetter(field), rows)) for name, field in fields.items()}
-            self._database.register("part", pa.table(columns, pa.schema(map(_COLUMNS.field, columns))))
-            self._database.execute(f"INSERT INTO events BY NAME SELECT {kind} AS kind, * FROM part")
+            part = pa.table(columns, pa.schema(map(_COLUMNS.field, columns)))
+            self._inserted.result()
+            self._inserted = self._thread.submit(self._append, kind, part)
+
+    def _append(self, kind: Kind, part: Any) -> None:
+        self._database.register("part", part)
+        self._database.execute(f"INSERT INTO events BY NAME SELECT {kind} AS kind, * FROM part")
 
     @property
     def left_out(self) -> str | None:
@@ -133,7 +142,7 @@ class EventLog:
     def count(self, until: int = NEVER) -> int:
         return int(self._one(f"SELECT count(*) FROM events WHERE kind < {Kind.ALIAS} AND time <= {until}")[0])
 
-    def in_order(self, until: int, with_assignment_until: int | None) -> "EventsInOrder":
+    def in_order(self, until: int, with_assignment_until: int | None) -> EventsInOrder:
         """The events up to a time, in the order in which they are read, which is mostly that of their own times.
 
         Outcomes up to `with_assignment_until` are read no later than their unit's first assignment.
@@ -149,6 +158,16 @@ class EventLog:
         )
         return EventsInOrder(batches, "unit" if self.experiment.kind_of_id else "id")
 
+    def finished_units(self) -> FinishedUnits:
+        """A unit is finished after its last event, once its windows are due."""
+        due = max([0, *(window.due for window in self.experiment.windows)])
+        needed = f"max(coalesce(time, {NEVER}) + CASE kind WHEN {Kind.ASSIGNMENT} THEN {due} ELSE 0 END)"
+        self._database.execute(  # as a table, so that its sort does not share memory with that of the events
+            f"CREATE TABLE finished AS SELECT encode(id) AS id, {needed} AS time "
+            "FROM events WHERE id NOTNULL GROUP BY id ORDER BY 2"
+        )
+        return FinishedUnits(self._batches("FROM finished"), unit_key(self.experiment.kind_of_id, ""))
+
     def aliases(self) -> Iterator[Alias]:
         for batch in self._batches(
             f"SELECT rest FROM events WHERE kind = {Kind.ALIAS} ORDER BY time NULLS LAST, rowid"
@@ -162,45 +181,14 @@ class EventLog:
         yield from self._database.cursor().sql(query).to_arrow_reader(_AT_ONCE)
 
 
-class EventsInOrder:
-    def __init__(self, batches: Iterator[Any], unit_column: str) -> None:
-        self._batches, self._unit_column = batches, unit_column
-        self._unread: list[Any] = []
-
-    def take(self, count: int) -> tuple[Events, int, int]:
-        """With the times at which the first and the last are read."""
-        while sum(map(len, self._unread)) < count:
-            self._unread.append(next(self._batches))
-        table = pa.Table.from_batches(self._unread)
-        rows, self._unread = table.slice(0, count), table.slice(count).to_batches()
-        is_outcome = rows["kind"].cast(pa.bool_())
-        events = Events(self._assignments(rows.filter(pc.invert(is_outcome))), self._outcomes(rows.filter(is_outcome)))
-        return events, rows["read_at"][0].as_py(), rows["read_at"][count - 1].as_py()
-
-    def _assignments(self, rows: Any) -> list[Assignment]:
-        labels, variants, times, rest = (_listed(rows[name]) for name in ("name", "variant", "time", "rest"))
-        maps = zip(*(_unpack(each) if each else (None,) * 3 for each in rest), strict=True) if any(rest) else ()
-        return list(map(Assignment, labels, self._units(rows), variants, times, *maps))
-
-    def _outcomes(self, rows: Any) -> list[Outcome]:
-        *fields, rest = (_listed(rows[name]) for name in ("name", "value", "time", "event_id", "experiment_id", "rest"))
-        return list(map(Outcome, self._units(rows), *fields, [each and _unpack(each) for each in rest]))
-
-    def _units(self, rows: Any) -> list[str]:
-        return _listed(rows[self._unit_column].fill_null(""))
-
-
-def _listed(column: Any) -> list[Any]:
-    return [None] * len(column) if column.null_count == len(column) else list(column.to_numpy().tolist())
-
-
 @contextmanager
 def event_log(experiment: Experiment) -> Iterator[EventLog]:
     with tempfile.TemporaryDirectory(prefix="halfwidth-") as folder:
         try:
-            with duckdb.connect(config={**_SETTINGS, "temp_directory": folder}) as database:
+            settings: dict[str, Any] = {**_SETTINGS, "temp_directory": folder}
+            with duckdb.connect(config=settings) as database, ThreadPoolExecutor(1) as thread:
                 database.execute("SET enable_progress_bar = false")
-                yield EventLog(experiment, database)
+                yield EventLog(experiment, database, thread)
         except RuntimeError as error:
             if str(error) != "Query interrupted":  # as DuckDB words Ctrl-C, and the exit that a signal asks for
                 raise

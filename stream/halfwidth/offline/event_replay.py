@@ -9,7 +9,7 @@ from halfwidth.model.errors import InputError, quoted
 from halfwidth.model.ids import shape_of
 from halfwidth.model.results import Status
 from halfwidth.model.times import NEVER, SECOND, BrokerTime, EventTime
-from halfwidth.offline.disk_store import SeldomSavedUnits, disk_store
+from halfwidth.offline.disk_store import ReplayUnits, disk_store
 from halfwidth.offline.event_log import EventLog, Kind
 from halfwidth.offline.files.chunks import misspelled
 from halfwidth.offline.files.streams import OnProgress
@@ -49,19 +49,20 @@ def run_stages(
     if until is not None and not total:
         raise InputError(f"--until: no event is dated by {times.format_time(until)}")
     data_end = DataEnd(EventTime(max(last, until or last)), None if until is None else EventTime(until), has_starts)
-    with disk_store() as units, disk_store() as observations:
-        stores = {("units", 0): units, ("observations", 0): observations}
-        pipeline = Pipeline(first - 1, hold=NEVER, gap=NEVER, data_end=data_end, stores=stores, units=SeldomSavedUnits)
+    with disk_store() as joined, disk_store() as observations:
+        stores, units = {("units", 0): joined, ("observations", 0): observations}, ReplayUnits(joined)
+        pipeline = Pipeline(first - 1, hold=NEVER, gap=NEVER, data_end=data_end, stores=stores, units=units)
         pipeline.send("experiments", [experiment.replace(blind=False).to_json()])
         if log.left_out:
             pipeline.deliver(broadcast("observations", InputLost(log.left_out), 1))
-        history = []
+        history, finished = [], log.finished_units()
         for read_at, batch, done in _batches(log, total, NEVER if until is None else until):
             pipeline.tick(read_at - 1)
             history.append(pipeline.statuses[experiment.id])
             if history[-1].stop:
                 return history
             pipeline.deliver(route(batch, 1, read_at=BrokerTime(0)))
+            units.forget(finished.take_before(read_at))
             on_progress(done, total)
         if not total:
             pipeline.deliver(route(Events(unusable=log.unusable), 1, read_at=BrokerTime(0)))

@@ -59,7 +59,7 @@ class Pipeline:
         partitions: int = 1,
         data_end: DataEnd | None = None,
         stores: Mapping[tuple[str, int], WritableStore] | None = None,
-        units: type[Units] = Units,
+        units: Units | None = None,  # in place of its own, where join has one partition
     ) -> None:
         self._units = units
         self.now = BrokerTime(now)

@@ -14,7 +14,7 @@ from halfwidth.stages.upgrade.stores import Upgrading
 
 
 def join_stage(
-    store: Store, place: Place, hold: Duration, gap: Duration = GAP, units: type[Units] = Units
+    store: Store, place: Place, hold: Duration, gap: Duration = GAP, units: Units | None = None
 ) -> Upgrading:
     return Upgrading(store, JoinMigration(store), lambda: Join(store, place, hold, gap, units))
 

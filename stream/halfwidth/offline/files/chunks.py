@@ -36,7 +36,7 @@ def cells_at(cells: Cells, places: Any) -> Cells:
 
 
 def listed(cells: Cells) -> list[Any]:
-    return cells.to_pylist() if isinstance(cells, pa.Array) else list(cells)
+    return cells.to_pylist() if isinstance(cells, pa.Array | pa.ChunkedArray) else list(cells)
 
 
 def distinct(cells: Cells, text_of: Callable[[Any], str] | None = None) -> tuple[list[Any], NDArray[np.int32]]:

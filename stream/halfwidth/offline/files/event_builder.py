@@ -29,7 +29,6 @@ _CENTURIES = 100_000 * times.DAY
 _DELAYS = {"days_after": times.DAY, "seconds_after": times.SECOND}
 _NESTED = "ids", "attributes", "covariates"
 _FIELDS = {*Assignment.__struct_fields__, *Outcome.__struct_fields__, *_DELAYS}
-_DEFAULTS = {"value": 1.0}
 
 
 @dataclass(frozen=True)
@@ -45,9 +44,8 @@ class EventBuilder:
         keys = set[str]().union(*objects)
         if (flat := _flat(keys)) or self.covariates:
             objects, keys = [self._nested(fields, flat) for fields in objects], keys.union(_NESTED)
-        defaults = {**_DEFAULTS, **self.implied}
         columns = {
-            name: list(map(dict.get, objects, repeat(name), repeat(defaults.get(name)))) for name in keys & _FIELDS
+            name: list(map(dict.get, objects, repeat(name), repeat(self._default(name)))) for name in keys & _FIELDS
         }
         return self._build(rows, columns, None, objects.__getitem__)
 
@@ -57,6 +55,9 @@ class EventBuilder:
             nested = [self._nested(_row(columns, place), flat) for place in range(len(rows))]
             columns = columns | {name: [fields.get(name) for fields in nested] for name in _NESTED}
         return self._build(rows, columns, dates, partial(_row, columns))
+
+    def _default(self, name: str) -> str | float | None:
+        return 1.0 if name == "value" else self.implied.get(name)
 
     def _nested(self, fields: Fields, flat: list[str]) -> Fields:
         """A table has a column for each covariate, attribute and kind of id."""
@@ -72,12 +73,16 @@ class EventBuilder:
     ) -> Events:
         """`Unusable.offset` is the row."""
         table = Table(list(range(len(rows))), [], set())
-        built, unusable = self._build_all(table, columns, dates), []
-        if not columns.keys().isdisjoint(_DELAYS):
-            table.left.update(table.rows)
+        if columns.keys().isdisjoint(_DELAYS):
+            built = self._build_all(table, columns, dates)
+        else:
+            built, table.left = [None] * len(rows), set(table.rows)
+        unusable, latest = [], latest_time(times.now())
         for place in sorted(table.left):
             try:
-                built[place] = self._build_one(row_at(place), dates is not None, dates[place] if dates else None)
+                built[place] = self._build_one(
+                    row_at(place), dates is not None, dates[place] if dates else None, latest
+                )
             except InputError as error:
                 built[place] = None
                 unusable.append(Unusable.of(rows[place], None, None, error))
@@ -86,14 +91,14 @@ class EventBuilder:
 
     def _build_all(self, table: Table, columns: Columns, dates: list[int | None] | None) -> list[Any]:
         def column(name: str) -> list[Any]:
-            return columns.get(name) or [self.implied.get(name, _DEFAULTS.get(name))] * len(table.rows)
+            return columns.get(name) or [self._default(name)] * len(table.rows)
 
         names = partial(parse_names, table)
         units, ids = parse_ids(table, column("unit_id"), column("ids"), self.spelling)
         moments: list[Any] = parse_times(table, column("timestamp"), self.spelling) if dates is None else dates
-        if None in moments or not (_is_plausible(min(moments, default=0)) and _is_plausible(max(moments, default=0))):
-            may_lack, now = dates is None, times.now()
-            fits = [may_lack if each is None else _is_plausible(each, now) for each in moments]
+        latest = latest_time(times.now())
+        if None in moments or min(moments, default=0) <= -_CENTURIES or max(moments, default=0) > latest:
+            fits = [dates is None if each is None else -_CENTURIES < each <= latest for each in moments]
             table.left.update(place for place, fit in enumerate(fits) if not fit)
         if self.kind == "assignments":
             covariates = parse_covariates(table, column("covariates"))
@@ -104,7 +109,7 @@ class EventBuilder:
         optional = (names(column(name), required=False) for name in ("event_id", "experiment_id"))
         return list(map(Outcome, units, metrics, values, moments, *optional, ids))
 
-    def _build_one(self, given: Fields, needs_date: bool, date: int | None) -> Assignment | Outcome | None:
+    def _build_one(self, given: Fields, needs_date: bool, date: int | None, latest: int) -> Assignment | Outcome | None:
         fields, is_assignment = {**self.implied, **given}, self.kind == "assignments"
         delays = [(fields[name], unit) for name, unit in _DELAYS.items() if name in fields]
         if any(delay is None for delay, _ in delays):
@@ -113,7 +118,7 @@ class EventBuilder:
             event = (assignment_from if is_assignment else outcome_from)(fields, self.spelling)
             if (moment := date if needs_date else micros_of(event)) is not None:
                 event.timestamp = moment = moment + sum(round(parse_value(delay) * unit) for delay, unit in delays)
-                if not _is_plausible(moment):
+                if not -_CENTURIES < moment <= latest:
                     raise InputError("timestamp: more than a day in the future, or centuries in the past")
             elif needs_date:
                 raise InputError("timestamp is missing")
@@ -128,7 +133,3 @@ def _flat(fields: Iterable[str]) -> list[str]:
 
 def _row(columns: Columns, place: int) -> Fields:
     return {name: cells[place] for name, cells in columns.items()}
-
-
-def _is_plausible(moment: Any, now: int | None = None) -> bool:
-    return bool(-_CENTURIES < moment <= latest_time(now or times.now()))

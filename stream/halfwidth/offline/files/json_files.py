@@ -12,14 +12,13 @@ from halfwidth.model.errors import InputError
 from halfwidth.model.events import MAX_RECORD_BYTES
 from halfwidth.offline.files.chunks import CHUNK_ROWS, Chunk, find_columns
 from halfwidth.offline.files.streams import Stream, blocks_of
-from halfwidth.stages.ingest.json_text import decode_object
+from halfwidth.stages.ingest.json_text import decode_array, decode_object
 from halfwidth.stages.ingest.readers import Unusable, read_each
 from halfwidth.stages.ingest.screening import suspect_rows
 from halfwidth.stages.stage import PlainRecord
 
 _MOST_ARRAY_BYTES = 256 << 20  # it is held in memory
 _TWO_VALUES = re.compile(r"[]}][ \t]*[\r\n]\s*[{[]")  # on two lines with no comma between, as in no array
-_decode_array = msgspec.json.Decoder(list[msgspec.Raw]).decode
 _decode_object = msgspec.json.Decoder(dict[str, Any]).decode
 
 
@@ -63,7 +62,7 @@ def _whole(text: Iterator[str], limit: int, what: str) -> bytes:
 
 def _items(array: bytes) -> Iterator[Texts]:
     try:
-        items = _decode_array(array)
+        items = decode_array(array)
     except (msgspec.DecodeError, RecursionError) as error:
         if len(array) > MAX_RECORD_BYTES:
             raise InputError(f"the JSON array can't be read: {error}") from None

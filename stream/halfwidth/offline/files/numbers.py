@@ -42,7 +42,8 @@ class NumberColumn:
             self.learn(cells)
         if (self._mark == "." or not (delimiter or self._mark)) and (values := _floats(cells)) is not None:
             return values
-        self.learn(cells)
+        if not delimiter:
+            self.learn(cells)
         is_plain, others = self._set_apart(cells)
         values, places = np.empty(len(cells)), np.flatnonzero(~is_plain)
         if is_plain.any():

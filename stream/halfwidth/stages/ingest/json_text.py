@@ -18,7 +18,7 @@ _TOKEN = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|[\[\]{},]', re.DOTALL)
 _SPACE = b" \t\r\n"
 _STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")  # as signed bytes, what each bracket adds to the depth
 _NEITHER_QUOTE_NOR_BRACKET = bytes(set(range(256)) - set(b'"[{]}'))
-_decode_array = msgspec.json.Decoder(list[msgspec.Raw]).decode
+decode_array = msgspec.json.Decoder(list[msgspec.Raw]).decode
 
 
 def events_in(value: bytes | None) -> list[tuple[int | None, bytes]]:
@@ -33,7 +33,7 @@ def events_in(value: bytes | None) -> list[tuple[int | None, bytes]]:
     if not text.startswith(b"["):
         return [(None, text)]
     try:
-        items = [bytes(item) for item in _decode_array(text)]
+        items = [bytes(item) for item in decode_array(text)]
     except (msgspec.DecodeError, RecursionError):
         items = list(_split(text))  # one bad item must not cost the others
     if len(items) > MAX_EVENTS_IN_RECORD:
