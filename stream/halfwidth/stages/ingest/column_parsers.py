@@ -48,7 +48,7 @@ def parse_times(table: Table, column: list[Any], spelling: Spelling) -> list[Any
     if kinds == {str}:
         with suppress(ValueError, TypeError):
             # A time with no zone raises. That covers epoch numbers as text, some of which look like dates.
-            moments = map(datetime.fromisoformat, column)
+            moments = map(datetime.fromisoformat, map(str.upper, map(str.strip, column)))
             micros = list(map(floordiv, map(sub, moments, repeat(_EPOCH)), repeat(timedelta.resolution)))
             if min(micros) >= 0:  # an earlier one may stand for "unset"
                 return micros
