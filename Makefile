@@ -31,6 +31,7 @@ schemas: $(TEST)/installed
 
 # It keeps each version that still fits. `make lock UPGRADE=--upgrade` takes the newest.
 lock:
+	test -x $(TEST)/bin/uv || $(MAKE) $(TEST)/installed
 	$(TEST)/bin/uv pip compile pyproject.toml --extra dev --universal --python-version 3.11 $(UPGRADE) \
 		--quiet --no-annotate --custom-compile-command "make lock" --output-file requirements.lock
 

@@ -283,6 +283,6 @@ class _Run:
     def _resume(self, name, once_replaced=False):
         time.sleep(SESSION_SECONDS + 2 + 2 * self.draw.random())
         if once_replaced:
-            others, tasks = [each for key, each in self.workers.items() if key != name], PARTITIONS
-            until(lambda: sum(map(_join_tasks, others)) == tasks, 120, self.deployment.logs)
+            others = [each for key, each in self.workers.items() if key != name]
+            until(lambda: sum(map(_join_tasks, others)) == PARTITIONS, 120, self.deployment.logs)
         self.workers[name].process.send_signal(signal.SIGCONT)

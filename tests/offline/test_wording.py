@@ -12,7 +12,7 @@ from halfwidth.offline.files.numbers import NumberColumn
 from harness.commands import refusal, run, run_json
 from harness.events import definition, track
 from tests.support.public_data import rows_of
-from tests.support.statuses import NAMES
+from tests.support.statuses import NAMES, text_of
 
 
 def test_cookie_cats_is_told_in_rows_points_and_against_the_whole(shared, file, tmp_path):
@@ -27,11 +27,49 @@ def test_cookie_cats_is_told_in_rows_points_and_against_the_whole(shared, file, 
         )
         return f"{a:.1%} to {b:.1%}, a change of −{100 * (a - b):.3f} points (−{1 - b / a:.2%})"
 
-    for text in shown, (tmp_path / "r.html").read_text():
+    report = (tmp_path / "r.html").read_text()
+    assert f"All the rows give, for retention_7 in gate_40: {change(rows)}" in shown
+    assert "the verdict differs: gate_40 lowers retention_7 by 0.82 points." in text_of(report, "verdict")
+    assert "All the rows 19.0% 44,700 units 18.2% 45,489 units −0.820 points −4.31%" in text_of(report, "results")
+    assert "--" not in text_of(report)
+    for text in shown, report:
         assert "37,087 of 90,189 rows" in text
         assert change(rows[:37_087]) in text
-        assert f"All the rows give, for retention_7 in gate_40: {change(rows)}" in text
         assert "order was taken as the order of arrival" in text
+
+
+def report_of(file, tmp_path, defined, rows, header="variant,m"):
+    table = "\n".join([header, *(",".join(map(str, row)) for row in rows)])
+    shown = run("replay", file(defined), "-", "--report", tmp_path / "r.html", stdin=table).stdout
+    return shown, (tmp_path / "r.html").read_text()
+
+
+def test_a_warning_that_only_the_later_rows_raise_stands_beside_their_verdict(file, tmp_path):
+    rows = [("ab"[n % 2], n % 5) for n in range(1000)] + [("b", n % 5) for n in range(500)]
+    shown, report = report_of(file, tmp_path, definition(max_units=400), rows)
+    assert "the primary metrics have the same verdict" in text_of(report, "verdict")
+    assert all("All the rows raise a warning" in text for text in (shown, text_of(report, "verdict")))
+
+
+def test_data_that_ends_first_has_a_verdict_and_names_the_metric_that_holds_it_back(file, tmp_path):
+    rows = [("ab"[n % 2], int(n // 2 % 10 < 2 + n % 2), 100 * (n // 2 % 5) + 9000 * (n == 0)) for n in range(2000)]
+    defined = definition({"half_width": 0.05}, metrics=[{"name": "bought"}, {"name": "spent"}])
+    shown, report = report_of(file, tmp_path, defined, rows, "variant,bought,spent")
+    assert text_of(report, "verdict").startswith("b raises bought by 10 points.")
+    for text in shown, text_of(report, "verdict"):
+        assert "spent is furthest from its target. That target is also the one for the rate bought" in text
+    spread = np.sqrt(sum(np.var([row[2] for row in rows[variant::2]]) / 1000 for variant in (0, 1)))
+    assert f"The interval itself reaches ±{2.2414 * spread:.1f}." in text_of(report, "precision")  # z at 97.5%
+    assert "Expected stop" not in report  # which is too far off to draw
+    assert "<code>cap</code>" in report
+
+
+@pytest.mark.parametrize(
+    ("header", "flags", "cure"),
+    [("arm,m", [], "--variant-column NAME"), ("variant,x", ["--column", "m=y"], "--column m=NAME")],
+)
+def test_a_missing_column_names_its_flag(file, header, flags, cure):
+    assert cure in run("replay", file(definition()), "-", *flags, stdin=f"{header}\na,1\n").stderr
 
 
 def test_all_the_rows_are_taken_though_the_first_have_no_variance(file):

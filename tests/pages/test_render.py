@@ -1,4 +1,4 @@
-import html
+import json
 import re
 from datetime import UTC, datetime, timedelta
 from typing import get_args
@@ -8,20 +8,16 @@ import pytest
 from msgspec.structs import replace
 
 from halfwidth.model.results import AlertKind, Forecast
+from halfwidth.offline.pipeline import Pipeline
 from halfwidth.pages import figures
 from halfwidth.pages.cures import CURES
 from halfwidth.pages.render import experiment_page, list_page
 from halfwidth.stages.monitor.history import remember
-from harness.events import definition, track, with_metric
-from tests.support.statuses import shop
+from harness.events import T0, definition, track, with_metric
+from tests.support.statuses import shop, text_of
 
 ONE_SIDED = definition({"rule": "fixed_power", "sides": 1, "effect": 0.001})
 CRASH = {"name": "crash", "role": "guardrail", "better": "lower"}
-
-
-def text_of(page, section=None):
-    part = re.search(rf'<section id="{section}".*?</section>', page, re.S)[0] if section else page.split("<main>")[1]
-    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", re.sub("</?bdi>", "", part))).split())
 
 
 def rates(defined, control, treatment, units=1000):
@@ -122,6 +118,15 @@ def test_a_blind_page_is_the_same_whatever_estimates_its_status_holds(running):
     assert experiment_page(replace(running, comparisons=opened.comparisons), "live") == page
     assert "Sealed" in text_of(page, "progress")
     assert "error b Any rise beyond 5 points ✓ Has not fired" in text_of(page, "guardrails")
+
+
+def test_before_its_first_window_closes_it_says_when_a_unit_will_count():
+    pipeline = Pipeline(T0 * 10**6)
+    pipeline.send("experiments", [json.dumps(with_metric(aggregate="any") | {"window": "1h", "grace": "10m"}).encode()])
+    pipeline.send("assignments", [json.dumps({"experiment_id": "e", "unit_id": "u", "variant": "a"}).encode()])
+    pipeline.tick((T0 + 60) * 10**6)
+    due = datetime.fromtimestamp(T0 + 70 * 60, UTC)
+    assert pipeline.statuses["e"].summary.startswith(f"e has enrolled 1 unit. The first counts at {due:%F %T} UTC")
 
 
 def test_the_history_holds_only_what_earlier_statuses_showed(running):

@@ -1,5 +1,8 @@
 """Statuses for the page's tests, as the real stages publish them."""
 
+import html
+import re
+
 import numpy as np
 
 from harness.events import Bench, assignment, definition, outcome
@@ -33,3 +36,8 @@ def shop(units, variants=("a", "b"), lift=0.1, **keys):
         bench.wait(1)
     bench.wait(5)
     return bench.status(defined["id"])
+
+
+def text_of(page, section=None):
+    part = re.search(rf'<section id="{section}".*?</section>', page, re.S)[0] if section else page.split("<main>")[1]
+    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", re.sub("</?bdi>", "", part))).split())

@@ -146,7 +146,8 @@ def _show_sizes(sizes: "list[Size]", questions: list[str]) -> None:
     console.print(*map(plain, questions), "", sep="\n")
     console.print(table(headers, map(row, sizes), names=2))
     console.print("\n* The default for this question. The half-width is the result's margin of error.")
-    console.print("The last two stop this soon only if the effect is real. If it is not, they run to max_units.")
+    if any(size.max_units for size in sizes):
+        console.print("A rule with max_units stops this soon only if the effect is real, and otherwise runs that far.")
 
 
 def _show_widths(widths: "list[Width]", units: int) -> None:

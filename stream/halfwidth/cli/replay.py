@@ -14,6 +14,7 @@ from halfwidth.model.errors import InputError
 if TYPE_CHECKING:
     from halfwidth.model.experiment import Experiment
     from halfwidth.model.results import Status
+    from halfwidth.pages.replayed import Replayed
 
 _DATA_SUFFIXES = (".csv", ".tsv", ".jsonl", ".ndjson", ".parquet", ".xlsx", ".gz")
 
@@ -54,6 +55,7 @@ def replay(
 
     from halfwidth.cli import views
     from halfwidth.offline.table_replay import Columns, TableReplay, replay_table
+    from halfwidth.pages.replayed import Replayed
 
     # Rows live briefly and form no cycles, and the default collector would scan SciPy's objects for each few thousand.
     gc.freeze()
@@ -71,14 +73,15 @@ def replay(
         table = TableReplay(experiment, named, bool(plot or report), with_whole=bool(report or not as_json))
         with views.progress("Replaying") as on_progress:
             history = replay_table(table, data, on_progress)
-        notes = table.notes(history[-1])
+        replayed = table.replayed(history[-1])
     elif (len(files.paths) == 2 or files.events) and not data:
         renamed = {"variant": variant_column, "unit_id": unit_column, "timestamp": time_column}
         files.columns = {name: column for name, column in renamed.items() if column} | files.columns
-        history, notes = _replay_events(experiment, files, until)
+        history, guesses = _replay_events(experiment, files, until)
+        replayed = Replayed(history[-1], guesses)
     else:
         raise InputError("give either a table as DATA, or --events, or both --assignments and --outcomes")
-    _show(history, notes, report, plot, as_json)
+    _show(history, replayed, report, plot, as_json)
 
 
 def _load(file: Path) -> "Experiment":
@@ -96,7 +99,7 @@ def _load(file: Path) -> "Experiment":
         raise
 
 
-def _show(history: "list[Status]", notes: list[str], report: Path | None, plot: Path | None, as_json: bool) -> None:
+def _show(history: "list[Status]", replayed: "Replayed", report: Path | None, plot: Path | None, as_json: bool) -> None:
     from halfwidth.cli import views
 
     status = history[-1]
@@ -104,13 +107,13 @@ def _show(history: "list[Status]", notes: list[str], report: Path | None, plot: 
         status.forecast.seconds_left = None
     if as_json:
         views.print_json(status.stop or status)
-        views.print_notes(notes)
+        views.print_notes(views.notes_of(replayed))
     else:
-        views.console.print(views.of_replay(status, notes))
+        views.console.print(views.of_replay(replayed))
     if report:
         from halfwidth.pages.render import write_report
 
-        write_report(report, status, "replay", notes)
+        write_report(report, status, replayed)
         views.errors.print(views.plain(f"Wrote {report}"), soft_wrap=True)
     if plot:
         from halfwidth.offline.plots import plot_replay
@@ -124,7 +127,6 @@ def _replay_events(experiment: "Experiment", files: Files, until: str | None) ->
     from halfwidth.offline.event_log import event_log
     from halfwidth.offline.event_replay import replay_events
     from halfwidth.offline.files.events import read_mapped
-    from halfwidth.offline.replay_notes import of_dates
 
     try:
         cutoff = parse_moment(until) if until else None
@@ -139,7 +141,7 @@ def _replay_events(experiment: "Experiment", files: Files, until: str | None) ->
                 log.add(f"{path.name} (file {number})", read_mapped(path, source, on_progress))
         with views.progress("Replaying") as on_progress:
             history = replay_events(log, on_progress, cutoff)
-    return history, of_dates(history[-1]) + reader.notes
+    return history, reader.notes
 
 
 COMMANDS = [replay]

@@ -26,6 +26,9 @@ from halfwidth.stats.arrays import Floats
 
 if TYPE_CHECKING:
     from halfwidth.offline.wiring_check import Wiring
+    from halfwidth.pages.replayed import Replayed
+
+_MOST_TOLD = 4
 
 # Into a pipe, nothing is wrapped, so that a line can be searched for.
 console = Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 1000)
@@ -122,11 +125,25 @@ def of_status(status: Status, lines: Iterable[str] = ()) -> RenderableType:
     return Group(plain(status.summary, "bold"), *(line for part in parts for line in (Text(), part)))
 
 
-def of_replay(status: Status, notes: list[str]) -> RenderableType:
+def of_replay(replayed: "Replayed") -> RenderableType:
+    status = replayed.status
     effects = effects_of(Experiment.parse(status.definition), status.comparisons)
     lines = [f"{each.label}: {each.sentence}." for each in effects if each.finding.role == "primary"]
     opening = [] if status.stop else [plain("The data ends before the rule is met.")]
-    return Group(*opening, of_status(status, [*lines, *notes]))
+    return Group(*opening, of_status(status, [*lines, *notes_of(replayed)]))
+
+
+def notes_of(replayed: "Replayed") -> Iterator[str]:
+    """With the flags that would change what they tell of."""
+    if replayed.saving:
+        yield replayed.saving
+    for each in replayed.of_all_rows[:_MOST_TOLD]:
+        yield f"All the rows give, for {each.label}: {each.sentence}. Their verdict: {each.badge.text.lower()}."
+    yield from replayed.later_warnings + replayed.notes
+    if replayed.in_file_order:
+        yield "To order the rows by date, give --time-column."
+    if replayed.status.tallies.windows_past_data:
+        yield "To leave out the windows that end after the last event, give --until."
 
 
 def of_wiring(wiring: "Wiring") -> RenderableType:

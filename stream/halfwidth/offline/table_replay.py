@@ -17,12 +17,21 @@ from halfwidth.model.errors import InputError, quoted
 from halfwidth.model.events import parse_name
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.results import Status
-from halfwidth.offline import replay_notes
-from halfwidth.offline.files.chunks import Cells, Chunk, attribute_in, cell_error, distinct, listed, misspelled
+from halfwidth.offline.files.chunks import (
+    Cells,
+    Chunk,
+    NoColumnError,
+    attribute_in,
+    cell_error,
+    distinct,
+    listed,
+    misspelled,
+)
 from halfwidth.offline.files.dates import DateColumn
 from halfwidth.offline.files.formats import read_chunks
 from halfwidth.offline.files.numbers import NumberColumn
 from halfwidth.offline.files.streams import OnProgress, opened
+from halfwidth.pages.replayed import Replayed
 from halfwidth.stages.closed_windows import spread_of
 from halfwidth.stages.monitor.history import remember
 from halfwidth.stages.monitor.reporting import status_of
@@ -32,6 +41,7 @@ from halfwidth.stats.rows import Rows
 
 _UNKNOWN = 255
 _NAMES_LISTED = 20
+_NEVER_REACHED = 1e-30
 _PLAUSIBLE = range(times.parse_time("1971-01-01"), times.parse_time("3000-01-01"))  # not a count of days or rows
 
 
@@ -78,7 +88,7 @@ class TableReplay:
             raise InputError(f"{key}: needs each unit's start; name its column with --time-column, or time_column")
         self.tracker = Tracker(experiment)
         self.history: list[Status] = []
-        self._whole = Tracker(replay_notes.never_stopping(experiment)) if with_whole else None
+        self._whole = Tracker(_never_stopping(experiment)) if with_whole else None
         self._columns, self._with_history = columns, with_history
         self._values = ValueColumns(experiment, columns.renamed)
         self._segments = [columns.renamed.get(name, name) for name in experiment.segments]
@@ -97,6 +107,12 @@ class TableReplay:
             *self._segments,
             *filter(None, [self._columns.unit, self._columns.time]),
         ]
+
+    def flag_for(self, column: str) -> str:
+        columns = self._columns
+        flags = {columns.variant: "--variant-column", columns.unit: "--unit-column", columns.time: "--time-column"}
+        own = next((name for name, given in columns.renamed.items() if given == column), column)
+        return f"{flags[column]} NAME" if column in flags else f"--column {own}=NAME"
 
     def add(self, chunks: Iterable[Chunk]) -> None:
         """Rows after the stop are checked too, and enter nothing."""
@@ -193,13 +209,9 @@ class TableReplay:
             status.forecast.seconds_left = None
         return status
 
-    def notes(self, last: Status) -> list[str]:
-        whole = self._whole and status_of(self._whole, "replay", times.now(), blind=False)
-        return [
-            *(replay_notes.of_rows(last, whole) if whole else ()),
-            *(replay_notes.of_dates(last) if self._columns.time else [replay_notes.FILE_ORDER]),
-            *self._values.notes,
-        ]
+    def replayed(self, last: Status) -> Replayed:
+        whole = status_of(self._whole, "replay", times.now(), blind=False) if self._whole else None
+        return Replayed(last, self._values.notes, whole, in_file_order=not self._columns.time)
 
     def _variants(self, cells: Cells, rows: Sequence[int]) -> tuple[list[str], NDArray[np.int32]]:
         """The names that the cells stand for, and each row's place among them."""
@@ -238,6 +250,21 @@ class TableReplay:
                 self._units.add(unit)
 
 
+def _never_stopping(experiment: Experiment) -> Experiment:
+    """The same primary comparisons, under a rule that takes every row."""
+    targetless = {"half_width": None, "effect": None, "margin": None}
+    metrics = [
+        each.model_dump(mode="json", exclude_defaults=True)
+        | targetless
+        | ({"role": "secondary"} if each.role == "guardrail" else {})
+        for each in experiment.metrics
+    ]
+    kept = experiment.design.model_dump(include={"alpha", "correction", "null_effect"})
+    design = kept | {"rule": "fixed_width", "mode": "naive", "half_width": _NEVER_REACHED}
+    limits = dict.fromkeys(["max_units", "max_forecast_units", "on_mismatch", "on_harm", "cycle", "segments"])
+    return experiment.replace(metrics=metrics, design=design, **limits)
+
+
 def _attributes(cells: Cells) -> list[str]:
     return list(map(attribute_in, listed(cells)))
 
@@ -245,6 +272,9 @@ def _attributes(cells: Cells) -> list[str]:
 def replay_table(replay: TableReplay, path: Path, on_progress: OnProgress) -> list[Status]:
     """The status as it went, if that was asked for, and then the last."""
     with opened(path, on_progress) as stream:
-        replay.add(read_chunks(stream, replay.required))
+        try:
+            replay.add(read_chunks(stream, replay.required))
+        except NoColumnError as error:
+            raise InputError(f"{error}. Name the right one with {replay.flag_for(error.name)}") from None
         replay.check_variants()
     return [*replay.history, replay.status()]

@@ -108,6 +108,11 @@ class Effect:
         return high < hypothesis.null if hypothesis.direction > 0 else low > hypothesis.null
 
     @property
+    def side(self) -> int:
+        """1 or -1 where the change is shown to be above or below the null, and otherwise 0."""
+        return (1 if self._is_above else -1) if self.finding.is_clear or self.is_contrary else 0
+
+    @property
     def is_setback(self) -> bool:
         """Unless the metric says otherwise, higher is taken to be better."""
         return self.is_contrary or self._is_above == (self.finding.better == "lower")

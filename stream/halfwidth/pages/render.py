@@ -1,6 +1,6 @@
 """Fills the templates. Everything that they are given is escaped, bar the charts."""
 
-from collections.abc import Sequence
+import re
 from importlib.resources import files
 from math import ceil
 from pathlib import Path
@@ -9,6 +9,7 @@ from urllib.parse import quote
 
 import jinja2
 import yaml
+from markupsafe import Markup, escape
 
 from halfwidth.model.errors import writing
 from halfwidth.model.experiment import Experiment
@@ -17,7 +18,8 @@ from halfwidth.pages import figures, sections
 from halfwidth.pages.cures import CURES
 from halfwidth.pages.effects import effects_of
 from halfwidth.pages.overview import Overview, Statuses, ranked
-from halfwidth.pages.verdict import verdict_of
+from halfwidth.pages.replayed import Replayed
+from halfwidth.pages.verdict import other_verdicts, verdict_of
 from halfwidth.stages.monitor import summary
 
 Kind = Literal["live", "report", "replay"]
@@ -32,8 +34,14 @@ _templates = jinja2.Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_templates.filters |= {"units": figures.count, "percent": figures.percent, "moment": figures.moment}
-_templates.filters["in_query"] = lambda text: quote(text, safe="")
+_templates.filters |= {
+    "count": figures.count,
+    "units": summary.units,
+    "percent": figures.percent,
+    "moment": figures.moment,
+    "in_query": lambda text: quote(text, safe=""),
+    "with_code": lambda text: Markup(re.sub("`([^`]+)`", r"<code>\1</code>", str(escape(text)))),
+}
 _templates.globals |= {"script": SCRIPT, "cures": CURES, "why": summary.WHY, "guards": summary.GUARDS}
 
 
@@ -58,11 +66,13 @@ def notice_page(title: str, text: str) -> str:
     return _templates.get_template("notice.html").render(kind="live", title=title, text=text)
 
 
-def experiment_page(status: Status, kind: Kind, notes: Sequence[str] = ()) -> str:
-    """`notes` stand below the verdict."""
+def experiment_page(status: Status, kind: Kind, replayed: Replayed | None = None) -> str:
     experiment = Experiment.parse(status.definition)
     is_sealed = status.blind and status.stop is None
+    is_final = status.stop is not None or kind == "replay"
     effects = [] if is_sealed else effects_of(experiment, status.comparisons)
+    of_all_rows = replayed.of_all_rows if replayed else []
+    alone = [each for each in effects if not (of_all_rows and each.finding.role == "primary")]
     retired = {each.name for each in status.variants if each.retired}
     return _templates.get_template("experiment.html").render(
         kind=kind,
@@ -70,19 +80,24 @@ def experiment_page(status: Status, kind: Kind, notes: Sequence[str] = ()) -> st
         overview=Overview(status.experiment_id, status),
         control=experiment.variant_names[0],
         is_sealed=is_sealed,
-        verdict=status.stop and verdict_of(status.stop, effects, retired),
+        is_final=is_final,
+        verdict=is_final and verdict_of(status, effects),
         retired=retired,
-        notes=notes,
-        curves=list(sections.curves(experiment, status)),
-        results=sections.results(effects, with_verdicts=status.stop is not None),
+        replayed=replayed,
+        other_verdicts=other_verdicts(effects, of_all_rows),
+        against_all_rows=list(sections.against_all_rows(effects, of_all_rows)),
+        slowest=list(summary.slowest(experiment, status)),
+        curves=list(sections.curves(experiment, status, effects)),
+        results=sections.results(alone, with_verdicts=is_final),
+        has_percentages=any(each.converted for each in effects),
         segments=list(sections.segments(status, effects)),
-        guardrails=[] if status.stop else list(sections.guardrails(experiment, status, retired)),
-        caveats=summary.caveats(experiment, status.stop) if status.stop else [],
+        guardrails=[] if is_final else list(sections.guardrails(experiment, status, retired)),
+        caveats=summary.caveats(experiment, status.stop or status) if is_final else [],
         definition=yaml.safe_dump(status.definition, sort_keys=False, allow_unicode=True),
     )
 
 
-def write_report(path: Path, status: Status, kind: Kind = "report", notes: Sequence[str] = ()) -> None:
-    page = experiment_page(status, kind, notes)
+def write_report(path: Path, status: Status, replayed: Replayed | None = None) -> None:
+    page = experiment_page(status, "replay" if replayed else "report", replayed)
     with writing(path):
         path.write_text(page, "utf-8", errors="replace")

@@ -16,11 +16,20 @@ from halfwidth.pages.figures import Scale
 from halfwidth.stages.monitor.history import MOST_CURVES
 
 _MOST_SEGMENT_CHARTS = 12  # the others have only their table
+_FURTHEST_FORECAST = 50  # times the units so far; a later stop would squeeze the curve into the axis
+_WORTH_EXPLAINING = 1.25  # the rule's half-width over the interval's
 
 
 class Curve(NamedTuple):
     precision: Precision
     scale: Scale
+    chart: Markup | None
+    has_band: bool
+    interval_reach: float | None  # where that is much less than the half-width that the rule goes by
+
+
+class AgainstAllRows(NamedTuple):
+    rows: dict[str, Effect]  # at the stop, and with all the rows
     chart: Markup | None
 
 
@@ -42,15 +51,26 @@ class Guardrail(NamedTuple):
     state: Badge
 
 
-def curves(experiment: Experiment, status: Status) -> Iterator[Curve]:
+def curves(experiment: Experiment, status: Status, effects: list[Effect]) -> Iterator[Curve]:
+    forecast = status.forecast if status.forecast and status.forecast.low <= _FURTHEST_FORECAST * status.n else None
+    intervals = {(each.comparison.metric, each.comparison.variant): each.interval for each in effects}
     for place, each in enumerate(each for each in status.precision if each.role == "primary"):
         scale, chart = _scale(experiment, each), None
         if place < MOST_CURVES and each.half_width:
             earlier = ((point.n, point.half_widths[place : place + 1]) for point in status.history)
             points = [(n, width) for n, widths in earlier for width in widths if width and n < status.n]
-            forecast = None if status.stop else status.forecast
             chart = charts.narrowing([*points, (status.n, each.half_width)], each.target_half_width, forecast, scale)
-        yield Curve(each, scale, chart)
+        _, low, high = intervals.get((each.metric, each.variant), (None, None, None))
+        reach = None if low is None or high is None else (high - low) / 2
+        is_narrower = reach and (each.half_width or 0) > _WORTH_EXPLAINING * reach
+        yield Curve(each, scale, chart, bool(chart and forecast), reach if is_narrower else None)
+
+
+def against_all_rows(at_stop: list[Effect], of_all_rows: list[Effect]) -> Iterator[AgainstAllRows]:
+    stopped = {each.label: each for each in at_stop}
+    for place, each in enumerate(of_all_rows):
+        rows = {"At the stop": stopped[each.label], "All the rows": each}
+        yield AgainstAllRows(rows, _chart(rows, with_verdicts=True) if place < MOST_CURVES else None)
 
 
 def results(effects: list[Effect], with_verdicts: bool) -> list[MetricResult]:
@@ -58,14 +78,16 @@ def results(effects: list[Effect], with_verdicts: bool) -> list[MetricResult]:
     found = []
     for place, group in groupby(effects, lambda each: each.finding.pair.metric):
         own = list(group)
-        found.append(MetricResult(own[0].finding.experiment.metrics[place], own, _chart(own, with_verdicts)))
+        chart = _chart({each.comparison.variant: each for each in own}, with_verdicts)
+        found.append(MetricResult(own[0].finding.experiment.metrics[place], own, chart))
     return sorted(found, key=lambda each: ("primary", "guardrail", "secondary").index(each.metric.role))
 
 
-def _chart(effects: list[Effect], with_verdicts: bool) -> Markup | None:
+def _chart(labelled: dict[str, Effect], with_verdicts: bool) -> Markup | None:
+    effects = list(labelled.values())
     bars = [
-        charts.Bar(each.comparison.variant, estimate, low, high, with_verdicts and each.finding.is_clear)
-        for each in effects
+        charts.Bar(label, estimate, low, high, with_verdicts and each.finding.is_clear)
+        for label, each in labelled.items()
         for estimate, low, high in [each.interval]
         if estimate is not None and low is not None and high is not None
     ]

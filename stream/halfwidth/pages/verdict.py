@@ -1,10 +1,10 @@
-"""What a stop's result comes to, in the few sentences at the top of its page."""
+"""What a result comes to, in the few sentences at the top of its page."""
 
 from typing import NamedTuple
 
 from markupsafe import Markup
 
-from halfwidth.model.results import Stop
+from halfwidth.model.results import Status
 from halfwidth.pages.effects import Effect
 from halfwidth.stages.monitor.summary import units_seen
 
@@ -19,22 +19,31 @@ class Verdict(NamedTuple):
     units: int
 
 
-def verdict_of(stop: Stop, effects: list[Effect], retired: set[str]) -> Verdict:
+def verdict_of(status: Status, effects: list[Effect]) -> Verdict:
+    """Of a stop, or of a replay whose data has ended."""
+    reason, retired = status.stop and status.stop.reason, {each.name for each in status.variants if each.retired}
     guardrails = [each for each in effects if each.finding.role == "guardrail"]
     harms = [each for each in guardrails if each.finding.is_clear]
     likely = [_likely_harm(each) for each in guardrails if each.comparison.harm == "likely" and each not in harms]
-    units = units_seen(stop, [each.finding for each in effects])
-    if stop.reason == "guardrail":
+    units = units_seen(status.n, [each.finding for each in effects])
+    if reason == "guardrail":
         return Verdict(list(map(_harm, harms[:_MOST_TOLD])), likely, harms[:_MOST_TOLD], 0, units)
     primaries = [each for each in effects if each.finding.role == "primary" and each.comparison.variant not in retired]
-    striking = [each for each in primaries if each.finding.is_clear or each.is_contrary]
+    striking = [each for each in primaries if each.side]
     # What went down comes first, so that a cut never leaves only the good news.
     told = primaries if len(primaries) == 1 else sorted(striking, key=lambda each: not each.is_setback)[:_MOST_TOLD]
     headline = list(map(_claim, told)) or [_nothing_clear(primaries)]
-    if stop.reason == "sample_ratio_mismatch":
+    if reason == "sample_ratio_mismatch":
         headline = ["Don't rely on this result: units were not split as planned."]
     cautions = [_harm(each, each.comparison.variant in retired) for each in harms] + likely
     return Verdict(headline, cautions, told, len(primaries) - len(told) if told else 0, units)
+
+
+def other_verdicts(at_stop: list[Effect], of_all_rows: list[Effect]) -> list[str]:
+    """What all of a table's rows show, where that is not what the stop showed."""
+    sides = {each.label: each.side for each in at_stop}
+    differing = [each for each in of_all_rows if each.side != sides[each.label]]
+    return [_claim(each) for each in sorted(differing, key=lambda each: not each.is_setback)[:_MOST_TOLD]]
 
 
 def _claim(effect: Effect) -> str:

@@ -28,6 +28,7 @@ from halfwidth.runtime.local.processes import free_port, last_line, running
 
 Send = Callable[[list[bytes], list[bytes]], Awaitable[None]]
 Look = Callable[[], Awaitable[Status | None]]
+Show = Callable[[Status], None]
 
 _BATCHES_A_SECOND = 4
 _LINES = 10
@@ -45,7 +46,7 @@ def run_demo(in_process: bool, seconds: float, report: Path | None, as_json: boo
         last = asyncio.run(_with_page(console, partial(_in_process, console, seconds)))
     else:
         last = _on_local_kafka(console, seconds)
-    _show(console, last, report)
+    _show(console, last, report, as_json)
 
 
 def run_on_cluster(client: Client, seconds: float, repeat: bool, report: Path | None, as_json: bool) -> None:
@@ -54,26 +55,33 @@ def run_on_cluster(client: Client, seconds: float, repeat: bool, report: Path | 
     names: list[str] = []
     while repeat or not names:
         names.append(f"demo-{time.strftime('%Y%m%d-%H%M%S', time.gmtime())}")
-        _show(console, asyncio.run(_on_cluster(console, seconds, client, names[-1], lambda: None, Site())), report)
+        last = asyncio.run(_on_cluster(console, seconds, client, names[-1], lambda: None, lambda _: None))
+        _show(console, last, report, as_json)
         if len(names) > _KEPT:
             asyncio.run(client.command(Command(names.pop(0), "delete")))
 
 
-def _show(console: Console, last: Status, report: Path | None) -> None:
-    console.print("\nThe stop event:")
-    views.print_json(last.stop)
-    console.print(f"\n{last.summary}")
+def _show(console: Console, last: Status, report: Path | None, as_json: bool) -> None:
+    console.print()
+    console.print(views.of_status(last))
+    if as_json:
+        views.print_json(last.stop)
+    else:
+        console.print("\nAll that is in one stop event, which `halfwidth demo --json` prints.")
     if report:
         write_report(report, last)
         console.print(f"\nThe report is in {report}. Open it in a browser.")
 
 
-async def _with_page(console: Console, run: Callable[[Site], Awaitable[Status]]) -> Status:
+async def _with_page(console: Console, run: Callable[[Show], Awaitable[Status]]) -> Status:
+    def show(status: Status) -> None:
+        site.statuses = {"checkout": status}
+
     site = Site()
     async with site.serving("127.0.0.1", free_port()) as address:
-        console.print(f"Watch it live at {address}experiment?id=checkout")
+        console.print(f"Watch it live at {address}experiment?id=checkout (the page ends with the demo)")
         site.statuses = {"checkout": None}
-        last = await run(site)
+        last = await run(show)
         await asyncio.sleep(_LAST_LOOK_SECONDS if site.was_viewed else 0)
         return last
 
@@ -100,7 +108,7 @@ def _on_local_kafka(console: Console, seconds: float) -> Status:
 
 
 async def _on_cluster(
-    console: Console, seconds: float, client: Client, name: str, check: Callable[[], None], site: Site
+    console: Console, seconds: float, client: Client, name: str, check: Callable[[], None], show: Show
 ) -> Status:
     catalog = Catalog()
 
@@ -118,10 +126,10 @@ async def _on_cluster(
             await publish(client.topics["outcomes"], outcomes)
             await publish(client.topics["assignments"], assignments)
 
-        return await _drive(console, seconds, name, send, look, site)
+        return await _drive(console, seconds, name, send, look, show)
 
 
-async def _in_process(console: Console, seconds: float, site: Site) -> Status:
+async def _in_process(console: Console, seconds: float, show: Show) -> Status:
     pipeline, experiment = Pipeline(times.now()), demo_experiment()
     pipeline.send("experiments", [experiment.to_json()])
 
@@ -133,20 +141,21 @@ async def _in_process(console: Console, seconds: float, site: Site) -> Status:
     async def look() -> Status | None:
         return pipeline.statuses.get(experiment.id)
 
-    return await _drive(console, seconds, experiment.id, send, look, site)
+    return await _drive(console, seconds, experiment.id, send, look, show)
 
 
-async def _drive(console: Console, seconds: float, name: str, send: Send, look: Look, site: Site) -> Status:
+async def _drive(console: Console, seconds: float, name: str, send: Send, look: Look, show: Show) -> Status:
     rates = " and ".join(f"{rate:.0%} in {variant}" for variant, rate in RATES.items())
     console.print(f"Shoppers buy at {rates}. The estimate is hidden until the stop.\n")
-    console.print(f"{'units':>8}  {'interval':>9}  {'target':>8}  {'forecast':>8}")
+    console.print(f"{'units':>8}  {'half-width':>10}  {'target':>8}  {'forecast':>8}")
     shoppers, shown, next_look = Shoppers(name), 0, 0.0
     batch = max(1, round(EXPECTED_UNITS / max(1, seconds * _BATCHES_A_SECOND)))
     while True:
         started = time.monotonic()
         await send(*shoppers.arrive(batch if shoppers.sent < 2 * EXPECTED_UNITS else 0, times.now()))
         if started >= next_look and (status := await look()):
-            next_look, site.statuses = started + 1, {name: status}
+            next_look = started + 1
+            show(status)
             if status.stop:
                 return status
             if status.forecast and (not shown or status.n >= shown + EXPECTED_UNITS / _LINES * 0.9):
@@ -159,6 +168,5 @@ def _line(status: Status) -> str:
     assert status.forecast is not None
     half_width, target = status.precision[0].half_width or 0, status.precision[0].target_half_width or 1
     arm = "─" * min(18, round(3 * half_width / target))
-    return (
-        f"{status.n:8,}   ±{half_width:.5f}  ±{target:.5f}  {status.forecast.units:8,}  {f'├{arm}?{arm}┤':^39}".rstrip()
-    )
+    figures = f"{status.n:8,}    ±{half_width:.5f}  ±{target:.5f}  {status.forecast.units:8,}"
+    return f"{figures}  {f'├{arm}?{arm}┤':^39}".rstrip()

@@ -18,6 +18,15 @@ CHUNK_ROWS = 1 << 15
 Cells = Any  # a list, a NumPy array of floats, or an Arrow array of text with no null
 
 
+class NoColumnError(InputError):
+    def __init__(self, name: str, header: Sequence[str]) -> None:
+        super().__init__(name, header)
+        self.name, self._header = name, header
+
+    def __str__(self) -> str:
+        return f"there is no column {quoted(self.name)}; found {quoted(list(self._header), 300)}"
+
+
 @dataclass
 class Chunk:
     rows: Sequence[int]  # each row's number in the file
@@ -78,7 +87,7 @@ def find_columns(header: Sequence[str], required: Sequence[str], optional: Seque
         if found:
             places[name] = found[0]
         elif name in required:
-            raise InputError(f"there is no column {quoted(name)}; found {quoted(list(header), 300)}")
+            raise NoColumnError(name, header)
     return places
 
 

@@ -6,7 +6,7 @@ from typing import get_args
 
 from halfwidth.model.errors import quoted
 from halfwidth.model.experiment import Experiment
-from halfwidth.model.results import AlertKind, Segment, Status, Stop, Tallies
+from halfwidth.model.results import AlertKind, Comparison, Segment, Status, Stop, Tallies
 from halfwidth.model.times import SECOND
 from halfwidth.stages.monitor.findings import Finding, amount, findings_of
 from halfwidth.stats.guards import Guard
@@ -39,11 +39,34 @@ _BIASES: dict[Reason, str] = {
 
 
 def of_running(experiment: Experiment, status: Status) -> str:
-    return " ".join([_progress(status), *_methods(experiment, status.history_seconds), *_past_data(status.tallies)])
+    methods = _methods(experiment, status.history_seconds)
+    return " ".join(
+        [_progress(experiment, status), *slowest(experiment, status), *methods, *_past_data(status.tallies)]
+    )
 
 
-def _progress(status: Status) -> str:
-    opening = f"{status.experiment_id} has counted {status.n:,} units"
+def slowest(experiment: Experiment, status: Status) -> Iterator[str]:
+    """Which of several metrics the stop waits for, and a likely slip in its target."""
+    retired = {each.name for each in status.variants if each.retired}
+    primaries = [each for each in status.precision if each.role == "primary" and each.variant not in retired]
+    if not status.forecast or len(experiment.primaries) < 2:
+        return
+    last = max(primaries, key=lambda each: (each.half_width or 0) / (each.target_half_width or 1))
+    yield f"Of its metrics, {last.metric} is furthest from its target."
+    sharing = {each.name for each in experiment.primaries if not (each.half_width or each.effect or each.relative)}
+    rates = [each.metric for each in primaries if each.is_rate and each.metric in sharing]
+    if rates and last.metric in sharing and not last.is_rate:
+        yield (
+            f"That target is also the one for the rate {rates[0]}; "
+            f"give {last.metric} one in its own units, or make it secondary."
+        )
+
+
+def _progress(experiment: Experiment, status: Status) -> str:
+    opening = f"{status.experiment_id} has counted {units(status.n)}"
+    if experiment.windows and not status.n and status.first_due_at and status.first_due_at > status.updated_at:
+        enrolled, due = sum(each.enrolled for each in status.variants), f"{status.first_due_at:%Y-%m-%d %H:%M:%S} UTC"
+        return f"{status.experiment_id} has enrolled {units(enrolled)}. The first counts at {due}, after its window."
     if status.waits_for_cycle and status.cycle_ends_at:
         end = f"{status.cycle_ends_at:%Y-%m-%d %H:%M:%S} UTC"
         return f"{opening}, which is enough; it stops with its cycle, once all who start before {end} are counted."
@@ -71,18 +94,18 @@ def of_stop(experiment: Experiment, stop: Stop, doubts: list[AlertKind]) -> str:
     )
 
 
-def caveats(experiment: Experiment, stop: Stop) -> list[str]:
+def caveats(experiment: Experiment, result: Stop | Status) -> list[str]:
     """What to keep in mind when reading the result, other than warnings."""
     return [
-        *_correction(experiment, stop),
-        *_limits(experiment, stop),
-        *_methods(experiment, stop.history_seconds),
-        *_past_data(stop.tallies),
+        *_correction(experiment, result.comparisons),
+        *(_limits(experiment, result) if isinstance(result, Stop) else ()),
+        *_methods(experiment, result.history_seconds),
+        *_past_data(result.tallies),
     ]
 
 
-def _correction(experiment: Experiment, stop: Stop) -> Iterator[str]:
-    count = sum(each.role == "primary" for each in stop.comparisons)
+def _correction(experiment: Experiment, comparisons: list[Comparison]) -> Iterator[str]:
+    count = sum(each.role == "primary" for each in comparisons)
     if count > 1 and experiment.design.correction == "bonferroni":
         yield (
             f"The primary intervals are corrected for {count} comparisons, "
@@ -90,9 +113,9 @@ def _correction(experiment: Experiment, stop: Stop) -> Iterator[str]:
         )
 
 
-def units_seen(stop: Stop, findings: list[Finding]) -> int:
+def units_seen(n: int, findings: list[Finding]) -> int:
     """More than `n` if a guardrail with a shorter window has fired."""
-    return max([stop.n, *(each.units for each in findings if each.role == "guardrail" and each.is_clear)])
+    return max([n, *(each.units for each in findings if each.role == "guardrail" and each.is_clear)])
 
 
 def _result(stop: Stop, findings: list[Finding]) -> Iterator[str]:
@@ -100,8 +123,8 @@ def _result(stop: Stop, findings: list[Finding]) -> Iterator[str]:
     primaries = sorted((each for each in findings if each.role == "primary"), key=lambda each: not each.is_clear)
     ranked = harms + primaries if stop.reason == "guardrail" else primaries + harms
     told, others = ranked[:_MOST_FINDINGS], ranked[_MOST_FINDINGS:]
-    seen = units_seen(stop, findings)
-    yield f"{stop.experiment_id} {WHY[stop.reason]} at {seen:,} units: {'; '.join(each.text for each in told)}."
+    seen = units_seen(stop.n, findings)
+    yield f"{stop.experiment_id} {WHY[stop.reason]} at {units(seen)}: {'; '.join(each.text for each in told)}."
     if others:
         clear = sum(each.is_clear for each in others)
         verb = "show" if clear > 1 else "shows"
@@ -145,6 +168,10 @@ def _methods(experiment: Experiment, history: dict[str, float]) -> Iterator[str]
         yield f"The first unit had less history than the lookback asks for ({_listed(short)}), which biases nothing."
 
 
+def units(count: int) -> str:
+    return "1 unit" if count == 1 else f"{count:,} units"
+
+
 def _listed(names: list[str]) -> str:
     rest = len(names) - _MOST_FINDINGS
     return ", ".join(names[:_MOST_FINDINGS]) + (f" and {rest} more" if rest > 0 else "")
@@ -163,9 +190,9 @@ def _limits(experiment: Experiment, stop: Stop) -> Iterator[str]:
         yield f"It covers {_length(span)} of traffic."
     if experiment.windows and stop.tallies.waiting_units:
         subject = "It leaves" if len(experiment.closings) == 1 else "Its last primary metric leaves"
-        yield f"{subject} out {stop.tallies.waiting_units:,} units whose windows were still open."
+        yield f"{subject} out {units(stop.tallies.waiting_units)} whose windows were still open."
     elif experiment.cycle and stop.tallies.waiting_units:
-        yield f"It leaves out {stop.tallies.waiting_units:,} units that started later, or had no outcome yet."
+        yield f"It leaves out {units(stop.tallies.waiting_units)} that started later, or had no outcome yet."
 
 
 def _length(span: timedelta) -> str:
@@ -176,7 +203,4 @@ def _length(span: timedelta) -> str:
 def _past_data(tallies: Tallies) -> list[str]:
     if not tallies.windows_past_data:
         return []
-    return [
-        f"{tallies.windows_past_data:,} of the counted windows end after the last event, and may lack outcomes; "
-        "--until leaves such windows out."
-    ]
+    return [f"{tallies.windows_past_data:,} of the counted windows end after the last event, and may lack outcomes."]
