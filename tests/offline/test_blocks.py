@@ -24,7 +24,7 @@ from halfwidth.offline.files.events import EventFiles
 from halfwidth.offline.files.numbers import NumberColumn
 from halfwidth.offline.pipeline import MemoryStore
 from halfwidth.stages.ingest.readers import Events
-from harness.events import T0, replay_of, windowed
+from harness.events import T0, definition, replay_of, windowed
 
 CELLS = ["a", "12", "é", "", " b", '"x,y"', '"say ""hi"""', '"two\nlines"', '5" disk', ' "spaced, quoted"', '""']
 
@@ -169,6 +169,15 @@ def test_a_unit_is_forgotten_only_after_its_last_event(monkeypatch, kind):
     assert [each.enrolled for each in status.variants] == [1500, 1500]
     assert (status.tallies.multiple_variants, status.tallies.events["m"].repeated) == (300, 300)
     assert max(in_memory) < 300
+
+
+@pytest.mark.parametrize("first", [0, -5000, -(10**6)])
+@pytest.mark.parametrize("defined", [windowed("sum"), definition()])
+def test_events_may_be_dated_at_or_before_1970(first, defined):
+    starts = [Assignment("e", str(unit), "ab"[unit % 2], (first + 10 * unit) * 10**6) for unit in range(1000)]
+    orders = [Outcome(each.unit_id, "m", int(each.unit_id), each.timestamp + 10**6) for each in starts]
+    (result,) = replay_of(Experiment.parse(defined), Events(starts, orders)).comparisons
+    assert (result.control_n, result.control_mean, result.variant_mean) == pytest.approx((500, 499, 500))
 
 
 def test_a_table_has_a_column_for_each_id_covariate_and_attribute(small_blocks):

@@ -47,8 +47,48 @@ def report_of(file, tmp_path, defined, rows, header="variant,m"):
 def test_a_warning_that_only_the_later_rows_raise_stands_beside_their_verdict(file, tmp_path):
     rows = [("ab"[n % 2], n % 5) for n in range(1000)] + [("b", n % 5) for n in range(500)]
     shown, report = report_of(file, tmp_path, definition(max_units=400), rows)
-    assert "the primary metrics have the same verdict" in text_of(report, "verdict")
+    assert "same verdict" not in text_of(report, "verdict")  # since those rows are not split as planned
     assert all("All the rows raise a warning" in text for text in (shown, text_of(report, "verdict")))
+
+
+def test_a_one_sided_test_stays_one_for_all_the_rows(file, tmp_path):
+    rows = [("ab"[n % 2], n // 2 % 5 - 0.08 * (n % 2)) for n in range(4200)]  # z is −1.79 at the stop, then −1.83
+    defined = definition({"rule": "fixed_power", "sides": 1, "effect": -0.001}, max_units=4000)
+    told = text_of(report_of(file, tmp_path, defined, rows)[1], "verdict")
+    assert "b lowers m by 0.08." in told
+    assert "it falls by at least 0.006" in told  # 0.08 − 1.645 sqrt(2 · 2 / 2000)
+    assert "the primary metrics have the same verdict" in told
+
+
+GUARDED = [{"name": "m"}, {"name": "g", "role": "guardrail", "better": "higher"}]
+
+
+def test_harm_in_the_later_rows_stands_beside_their_gain(file, tmp_path):
+    rows = [("ab"[n % 2], n // 2 % 5 + 0.1 * (n % 2), n // 2 % 5 - 0.1 * (n % 2)) for n in range(20_000)]
+    shown, report = report_of(file, tmp_path, definition(metrics=GUARDED, max_units=400), rows, "variant,m,g")
+    assert "the verdict differs: b raises m by 0.1." in text_of(report, "verdict")
+    for text in shown, text_of(report, "verdict"):
+        assert "All the rows show harm to the guardrail g in b: 2.00 to 1.90" in text
+
+
+def test_a_variant_that_did_harm_is_no_winner_with_all_the_rows(file, tmp_path):
+    rows = [("ab"[n % 2], n // 2 % 5 + 0.1 * (n % 2), n // 2 % 5 - 3 * (n % 2)) for n in range(20_000)]
+    report = report_of(file, tmp_path, definition({"half_width": 0.1}, metrics=GUARDED), rows, "variant,m,g")[1]
+    assert "b harms g." in text_of(report, "verdict")
+    assert not re.search("raises|same verdict", text_of(report, "verdict"))
+    assert "No warnings" not in report
+
+
+def test_a_sequential_test_has_no_verdict_before_its_look(file, tmp_path):
+    defined = definition({"rule": "group_sequential", "looks": 2}, max_units=40_000)
+    report = report_of(file, tmp_path, defined, [("ab"[n % 2], n // 2 % 5 + n % 2) for n in range(4000)])[1]
+    assert text_of(report, "verdict").startswith("The data ends before the sequential test has a verdict.")
+    assert "clear" not in text_of(report).lower()
+
+
+def test_an_uneven_split_is_the_headline_though_it_stopped_nothing(file, tmp_path):
+    rows = [("abb"[n % 3], n % 5 + (n % 3 > 0)) for n in range(3000)]
+    assert text_of(report_of(file, tmp_path, definition(), rows)[1], "verdict").startswith("Don't rely on this")
 
 
 def test_data_that_ends_first_has_a_verdict_and_names_the_metric_that_holds_it_back(file, tmp_path):

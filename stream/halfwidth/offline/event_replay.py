@@ -51,22 +51,27 @@ def run_stages(
     data_end = DataEnd(EventTime(max(last, until or last)), None if until is None else EventTime(until), has_starts)
     with disk_store() as joined, disk_store() as observations:
         stores, units = {("units", 0): joined, ("observations", 0): observations}, ReplayUnits(joined)
-        pipeline = Pipeline(first - 1, hold=NEVER, gap=NEVER, data_end=data_end, stores=stores, units=units)
+        start = max(first - 1, 1)  # the stages have no clock before 1970, so earlier events are read as a backlog
+        pipeline = Pipeline(start, hold=NEVER, gap=NEVER, data_end=data_end, stores=stores, units=units)
         pipeline.send("experiments", [experiment.replace(blind=False).to_json()])
         if log.left_out:
             pipeline.deliver(broadcast("observations", InputLost(log.left_out), 1))
-        history, finished = [], log.finished_units()
+        history, finished, last_read_at = [], log.finished_units(), first
         for read_at, batch, done in _batches(log, total, NEVER if until is None else until):
-            pipeline.tick(read_at - 1)
+            if read_at > start:
+                pipeline.tick(read_at - 1)
+                units.forget(finished.take_before(last_read_at))
             history.append(pipeline.statuses[experiment.id])
             if history[-1].stop:
                 return history
             pipeline.deliver(route(batch, 1, read_at=BrokerTime(0)))
-            units.forget(finished.take_before(read_at))
+            last_read_at = read_at
             on_progress(done, total)
         if not total:
             pipeline.deliver(route(Events(unusable=log.unusable), 1, read_at=BrokerTime(0)))
-        closed = max(last, experiment.deadline or 0, until or 0) + max([0, *(each.due for each in experiment.windows)])
+        closed = max(start, last, experiment.deadline or 0, until or 0) + max(
+            [0, *(each.due for each in experiment.windows)]
+        )
         for step in range(1, 5):  # to close every window, to see a sign, to confirm it, and to publish the status
             pipeline.tick(closed + step * (PATIENCE + SECOND))
         return [*history, pipeline.statuses[experiment.id]]

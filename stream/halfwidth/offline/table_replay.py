@@ -31,6 +31,7 @@ from halfwidth.offline.files.dates import DateColumn
 from halfwidth.offline.files.formats import read_chunks
 from halfwidth.offline.files.numbers import NumberColumn
 from halfwidth.offline.files.streams import OnProgress, opened
+from halfwidth.offline.never_stopping import never_stopping
 from halfwidth.pages.replayed import Replayed
 from halfwidth.stages.closed_windows import spread_of
 from halfwidth.stages.monitor.history import remember
@@ -41,7 +42,6 @@ from halfwidth.stats.rows import Rows
 
 _UNKNOWN = 255
 _NAMES_LISTED = 20
-_NEVER_REACHED = 1e-30
 _PLAUSIBLE = range(times.parse_time("1971-01-01"), times.parse_time("3000-01-01"))  # not a count of days or rows
 
 
@@ -88,7 +88,7 @@ class TableReplay:
             raise InputError(f"{key}: needs each unit's start; name its column with --time-column, or time_column")
         self.tracker = Tracker(experiment)
         self.history: list[Status] = []
-        self._whole = Tracker(_never_stopping(experiment)) if with_whole else None
+        self._whole = Tracker(never_stopping(experiment)) if with_whole else None
         self._columns, self._with_history = columns, with_history
         self._values = ValueColumns(experiment, columns.renamed)
         self._segments = [columns.renamed.get(name, name) for name in experiment.segments]
@@ -248,21 +248,6 @@ class TableReplay:
                 )
             if unit:
                 self._units.add(unit)
-
-
-def _never_stopping(experiment: Experiment) -> Experiment:
-    """The same primary comparisons, under a rule that takes every row."""
-    targetless = {"half_width": None, "effect": None, "margin": None}
-    metrics = [
-        each.model_dump(mode="json", exclude_defaults=True)
-        | targetless
-        | ({"role": "secondary"} if each.role == "guardrail" else {})
-        for each in experiment.metrics
-    ]
-    kept = experiment.design.model_dump(include={"alpha", "correction", "null_effect"})
-    design = kept | {"rule": "fixed_width", "mode": "naive", "half_width": _NEVER_REACHED}
-    limits = dict.fromkeys(["max_units", "max_forecast_units", "on_mismatch", "on_harm", "cycle", "segments"])
-    return experiment.replace(metrics=metrics, design=design, **limits)
 
 
 def _attributes(cells: Cells) -> list[str]:

@@ -21,7 +21,9 @@ CURES: dict[AlertKind, Cure] = {
     "missing_outcomes": Cure("Outcomes are missing unevenly", _WINDOW),
     "units_waiting": Cure("Many units have no outcome", _WINDOW),
     "late_outcomes": Cure("Outcomes come too late", "Send them sooner, or give the next experiment a longer grace."),
-    "heavy_tail": Cure("One unit dominates a metric", "Run it again with a cap on that metric."),
+    "heavy_tail": Cure(
+        "One unit dominates a metric", "Read that metric's result with care, and give it a cap in the next experiment."
+    ),
     "tied_values": Cure("Many values are tied", "Run it again with a resolution, or with another quantile."),
     "assignments_expired": Cure(
         "Early assignments were missed", "The others still count. Next time apply the definition first."

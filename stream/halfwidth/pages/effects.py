@@ -95,9 +95,14 @@ class Effect:
         if each.ci_low is not None:
             text += f"; the {self.confidence} interval is {self.scale.range(each.ci_low, each.ci_high)}"
         if each.one_sided_bound is not None:
-            bound = f"{self.finding.at_least_or_most} {self.scale.change(each.one_sided_bound)}"
-            text += f", and by the one-sided test it is {bound}"
+            text += f", and by the one-sided test it {self._bounded(each.one_sided_bound)}"
         return text
+
+    def _bounded(self, bound: float) -> str:
+        """A fall of "at most −0.1" would read as a small one."""
+        if bound * self.finding.pair.rule.hypothesis.direction > 0:
+            return f"{'rises' if bound > 0 else 'falls'} by at least {self.scale.size(abs(bound))}"
+        return f"is {self.finding.at_least_or_most} {self.scale.change(bound)}"
 
     @property
     def is_contrary(self) -> bool:

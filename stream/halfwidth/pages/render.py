@@ -19,7 +19,7 @@ from halfwidth.pages.cures import CURES
 from halfwidth.pages.effects import effects_of
 from halfwidth.pages.overview import Overview, Statuses, ranked
 from halfwidth.pages.replayed import Replayed
-from halfwidth.pages.verdict import other_verdicts, verdict_of
+from halfwidth.pages.verdict import UNDECIDED, other_verdicts, verdict_of
 from halfwidth.stages.monitor import summary
 
 Kind = Literal["live", "report", "replay"]
@@ -70,6 +70,7 @@ def experiment_page(status: Status, kind: Kind, replayed: Replayed | None = None
     experiment = Experiment.parse(status.definition)
     is_sealed = status.blind and status.stop is None
     is_final = status.stop is not None or kind == "replay"
+    is_judged = status.stop is not None or (is_final and not experiment.design.reads_the_estimate)
     effects = [] if is_sealed else effects_of(experiment, status.comparisons)
     of_all_rows = replayed.of_all_rows if replayed else []
     alone = [each for each in effects if not (of_all_rows and each.finding.role == "primary")]
@@ -81,14 +82,15 @@ def experiment_page(status: Status, kind: Kind, replayed: Replayed | None = None
         control=experiment.variant_names[0],
         is_sealed=is_sealed,
         is_final=is_final,
-        verdict=is_final and verdict_of(status, effects),
+        is_judged=is_judged,
+        verdict=verdict_of(status, effects) if is_judged else UNDECIDED,
         retired=retired,
         replayed=replayed,
-        other_verdicts=other_verdicts(effects, of_all_rows),
+        other_verdicts=replayed and other_verdicts(replayed, effects),
         against_all_rows=list(sections.against_all_rows(effects, of_all_rows)),
         slowest=list(summary.slowest(experiment, status)),
         curves=list(sections.curves(experiment, status, effects)),
-        results=sections.results(alone, with_verdicts=is_final),
+        results=sections.results(alone, with_verdicts=is_judged),
         has_percentages=any(each.converted for each in effects),
         segments=list(sections.segments(status, effects)),
         guardrails=[] if is_final else list(sections.guardrails(experiment, status, retired)),

@@ -1,5 +1,6 @@
 """What a replay knows beyond its status: how much of the data it took, and what it assumed."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -29,19 +30,31 @@ class Replayed:
         return f"It would have stopped after {used:,} of {self.rows:,} rows ({used / self.rows:.0%})."
 
     @cached_property
-    def of_all_rows(self) -> list[Effect]:
-        """The primary comparisons, if the table goes on after the stop."""
+    def _effects(self) -> list[Effect]:
         if not (self.whole and self.saving):
             return []
-        effects = effects_of(Experiment.parse(self.whole.definition), self.whole.comparisons)
-        return [each for each in effects if each.finding.role == "primary"]
+        return effects_of(Experiment.parse(self.whole.definition), self.whole.comparisons)
+
+    @property
+    def of_all_rows(self) -> list[Effect]:
+        """The primary comparisons, if the table goes on after the stop."""
+        return [each for each in self._effects if each.finding.role == "primary"]
 
     @property
     def later_warnings(self) -> list[str]:
+        """What only the rows after the stop bring to light."""
         found = self.whole.warnings if self.whole and self.saving else {}
-        return [
-            f"All the rows raise a warning: {text}" for kind, text in found.items() if kind not in self.status.warnings
-        ]
+        new = [text for kind, text in found.items() if kind not in self.status.warnings]
+        return [*self._later_harms(), *(f"All the rows raise a warning: {text}" for text in new)]
+
+    def _later_harms(self) -> Iterator[str]:
+        later = {each.label: each for each in self._effects}
+        for at_stop in effects_of(Experiment.parse(self.status.definition), self.status.comparisons) if later else ():
+            finding, effect = at_stop.finding, later[at_stop.label]
+            limit, ends = finding.pair.rule.hypothesis, (effect.interval.low, effect.interval.high)
+            is_harm = all(end is not None and limit.direction * (end - limit.null) > 0 for end in ends)
+            if finding.role == "guardrail" and not finding.is_clear and is_harm:
+                yield f"All the rows show harm to the guardrail {effect.label}: {effect.sentence}."
 
     @property
     def notes(self) -> list[str]:

@@ -17,7 +17,7 @@ from halfwidth.stages.monitor.history import MOST_CURVES
 
 _MOST_SEGMENT_CHARTS = 12  # the others have only their table
 _FURTHEST_FORECAST = 50  # times the units so far; a later stop would squeeze the curve into the axis
-_WORTH_EXPLAINING = 1.25  # the rule's half-width over the interval's
+_WORTH_EXPLAINING = 1.05  # the rule's half-width over the interval's
 
 
 class Curve(NamedTuple):

@@ -6,6 +6,7 @@ from markupsafe import Markup
 
 from halfwidth.model.results import Status
 from halfwidth.pages.effects import Effect
+from halfwidth.pages.replayed import Replayed
 from halfwidth.stages.monitor.summary import units_seen
 
 _MOST_TOLD = 3
@@ -15,8 +16,11 @@ class Verdict(NamedTuple):
     headline: list[str]
     cautions: list[str]
     told: list[Effect]  # whose figures follow
-    untold: int  # further primary comparisons
+    untold: list[Effect]  # further primary comparisons
     units: int
+
+
+UNDECIDED = Verdict(["The data ends before the sequential test has a verdict."], [], [], [], 0)
 
 
 def verdict_of(status: Status, effects: list[Effect]) -> Verdict:
@@ -27,23 +31,37 @@ def verdict_of(status: Status, effects: list[Effect]) -> Verdict:
     likely = [_likely_harm(each) for each in guardrails if each.comparison.harm == "likely" and each not in harms]
     units = units_seen(status.n, [each.finding for each in effects])
     if reason == "guardrail":
-        return Verdict(list(map(_harm, harms[:_MOST_TOLD])), likely, harms[:_MOST_TOLD], 0, units)
+        return Verdict(list(map(_harm, harms[:_MOST_TOLD])), likely, harms[:_MOST_TOLD], [], units)
     primaries = [each for each in effects if each.finding.role == "primary" and each.comparison.variant not in retired]
     striking = [each for each in primaries if each.side]
     # What went down comes first, so that a cut never leaves only the good news.
     told = primaries if len(primaries) == 1 else sorted(striking, key=lambda each: not each.is_setback)[:_MOST_TOLD]
     headline = list(map(_claim, told)) or [_nothing_clear(primaries)]
-    if reason == "sample_ratio_mismatch":
+    if _is_uneven(status):
         headline = ["Don't rely on this result: units were not split as planned."]
     cautions = [_harm(each, each.comparison.variant in retired) for each in harms] + likely
-    return Verdict(headline, cautions, told, len(primaries) - len(told) if told else 0, units)
+    return Verdict(headline, cautions, told, [each for each in primaries if told and each not in told], units)
 
 
-def other_verdicts(at_stop: list[Effect], of_all_rows: list[Effect]) -> list[str]:
-    """What all of a table's rows show, where that is not what the stop showed."""
+def other_verdicts(replayed: Replayed, at_stop: list[Effect]) -> list[str] | None:
+    """What all of a table's rows show, where that is not what the stop showed. None if they have no say."""
+    if not (replayed.whole and replayed.of_all_rows) or _is_uneven(replayed.status) or _is_uneven(replayed.whole):
+        return None
+    harmful = {
+        each.comparison.variant for each in at_stop if each.finding.role == "guardrail" and each.finding.is_clear
+    }
     sides = {each.label: each.side for each in at_stop}
-    differing = [each for each in of_all_rows if each.side != sides[each.label]]
-    return [_claim(each) for each in sorted(differing, key=lambda each: not each.is_setback)[:_MOST_TOLD]]
+    differing = [each for each in replayed.of_all_rows if each.side != sides[each.label]]
+    # A variant that a guardrail has ruled out is no winner.
+    told = [each for each in differing if each.is_setback or each.comparison.variant not in harmful]
+    if not told and (differing or harmful):
+        return None
+    return [_claim(each) for each in sorted(told, key=lambda each: not each.is_setback)[:_MOST_TOLD]]
+
+
+def _is_uneven(status: Status) -> bool:
+    reason = status.stop.reason if status.stop else None
+    return reason == "sample_ratio_mismatch" or "sample_ratio_mismatch" in status.warnings
 
 
 def _claim(effect: Effect) -> str:

@@ -86,7 +86,7 @@ def _of_balance(tracker: Tracker) -> Iterator[tuple[AlertKind, str]]:
         yield (
             "sample_ratio_mismatch",
             f"Units are not split as planned, as became clear at unit {progress.enrolled.crossed_at:,} "
-            f"({_split(tracker, progress.enrolled)}); assignment or its logging may be broken, "
+            f"(by now {_split(tracker, progress.enrolled)}); assignment or its logging may be broken, "
             "and the estimates biased.",
         )
     elif progress.complete.counts != progress.enrolled.counts and _stands(tracker, progress.complete):
