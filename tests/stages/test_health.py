@@ -37,7 +37,7 @@ def test_shares_that_are_met_raise_nothing(shares):
 def test_a_variant_that_gets_no_one_stops_at_unit_126(batch):
     stop = track(definition(on_mismatch="stop"), [0] * 300, range(300), batch).stop
     assert (stop.reason, stop.n) == ("sample_ratio_mismatch", 126)
-    assert "at unit 126 (a has 126 of 126, where 50.0% was planned)" in stop.summary
+    assert "at unit 126 (by now a has 126 of 126, where 50.0% was planned)" in stop.summary
 
 
 def test_on_one_partition_it_alerts_at_once_and_only_once():

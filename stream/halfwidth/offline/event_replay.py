@@ -56,16 +56,16 @@ def run_stages(
         pipeline.send("experiments", [experiment.replace(blind=False).to_json()])
         if log.left_out:
             pipeline.deliver(broadcast("observations", InputLost(log.left_out), 1))
-        history, finished, last_read_at = [], log.finished_units(), first
+        history, finished, earlier_batch_at = [], log.finished_units(), first
         for read_at, batch, done in _batches(log, total, NEVER if until is None else until):
             if read_at > start:
                 pipeline.tick(read_at - 1)
-                units.forget(finished.take_before(last_read_at))
+                units.forget(finished.take_before(earlier_batch_at))  # by then, their aliases are read too
             history.append(pipeline.statuses[experiment.id])
             if history[-1].stop:
                 return history
             pipeline.deliver(route(batch, 1, read_at=BrokerTime(0)))
-            last_read_at = read_at
+            earlier_batch_at = read_at
             on_progress(done, total)
         if not total:
             pipeline.deliver(route(Events(unusable=log.unusable), 1, read_at=BrokerTime(0)))
