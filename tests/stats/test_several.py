@@ -117,6 +117,28 @@ def test_a_guardrail_takes_the_experiments_n_star_whatever_the_batches():
     }
 
 
+@pytest.mark.parametrize(
+    ("design", "max_units", "n_star"),
+    [
+        ({"half_width": 1e-5}, None, 1_000_000),
+        ({"half_width": 1e-5}, 20_000, 20_000),
+        ({"rule": "always_valid_test"}, 10**9, 1_000_000),
+    ],
+)
+def test_a_goal_that_is_out_of_reach_does_not_keep_a_guardrail_from_firing(design, max_units, n_star):
+    metrics = [{"name": "m"}, {"name": "g", "role": "guardrail"}]
+    variants = np.arange(8000) % 2
+    values = NOISE[:, :2] - np.outer(variants, [0, 0.5])
+
+    def harmful(n):
+        y0, y1 = (values[:n, 1][variants[:n] == each] for each in (0, 1))
+        width = np.sqrt(n * by_hand.floored(y0, y1)) * by_hand.boundary(n, n_star, 0.05, 1)
+        return by_hand.guards_pass(y0, y1) and y0.mean() - y1.mean() >= width
+
+    stop = track(definition(design, metrics=metrics, max_units=max_units), variants, values, 777).stop
+    assert (stop.reason, stop.n) == ("guardrail", next(filter(harmful, range(200, 8000))))
+
+
 def test_a_guardrail_does_not_wait_for_ever_on_a_rare_primary_event():
     variants, metrics = np.arange(8000) % 2, [{"name": "m"}, {"name": "g", "role": "guardrail"}]
     stop = track(

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.metric import Metric
-from halfwidth.stats.batch import GUARDRAIL_UNITS
+from halfwidth.stats.batch import GUARDRAIL_UNITS, MOST_GUARDRAIL_UNITS
 from halfwidth.stats.boundaries import power_distance
 from halfwidth.stats.design import UNLIMITED, Design, Estimand, Pair, Role
 from halfwidth.stats.guards import Guards
@@ -78,6 +78,8 @@ def _pairs(experiment: Experiment) -> Iterator[Pair]:
         )
         if metric.role == "guardrail" and experiment.closing_of(metric) < first_primary:
             n_star = n_star or experiment.max_units or GUARDRAIL_UNITS  # it must not wait for a primary's window
+        if metric.role == "guardrail" and n_star and not section.expected_units:
+            n_star = min(n_star, MOST_GUARDRAIL_UNITS)
         for variant in treatments:
             share = experiment.allocation.pair_share(variant)
             rule = _rule(experiment, metric, alphas[metric.role], share)
