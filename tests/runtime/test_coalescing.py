@@ -1,6 +1,5 @@
 """Steps that share a transaction have the effects that they would have one by one."""
 
-import random
 from collections import Counter
 from itertools import count
 
@@ -10,13 +9,13 @@ from hypothesis import strategies as st
 
 from halfwidth.model.times import SECOND
 from halfwidth.offline.pipeline import MemoryStore
-from halfwidth.runtime.worker.coalescing import Coalescing, PendingStore
+from halfwidth.runtime.worker.coalescing import Coalescing
+from halfwidth.runtime.worker.pending_store import PendingStore
 from halfwidth.stages.alerts import Place
 from halfwidth.stages.assembly import join_stage
 from halfwidth.stages.stage import Output, PlainRecord, Round
-from harness.events import Bench, assignment, outcome, windowed
+from tests.support.recording import HOLD, a_minute_of_traffic
 
-HOLD = 10
 keys = st.lists(st.sampled_from(b"ab\xff"), max_size=3).map(bytes)
 
 
@@ -33,30 +32,12 @@ def test_pending_writes_read_as_if_committed(committed, pending, prefix, start):
     assert list(view.scan(prefix, start)) == in_range
 
 
-class Recording(Bench):
-    def __init__(self, **options):
-        self.for_join = []
-        super().__init__(**options)
-
-    def _append(self, outputs):
-        self.for_join += [PlainRecord(each.value) for each in outputs if each.stream == "units"]
-        super()._append(outputs)
-
-
-def a_minute_of_traffic():
-    """Experiments come and stop, windows close at every tick, a busy unit needs pages, and events expire."""
-    bench, draw = Recording(hold=HOLD), random.Random(1)
-    for second in range(60):
-        if second % 5 == 0:
-            bench.apply(windowed("sum", id=f"e{second}", assigned_as="e", window="3s", grace="1s", max_units=200))
-        units = [f"{second}-{number}" for number in range(20)]
-        bench.assign(*(assignment(unit, draw.choice("ab"), second) for unit in units))
-        bench.observe(*(outcome(unit, draw.random(), second) for unit in units + ["0-0"] * 50))
-        bench.wait(1)
-    assert len(bench.stops) > 5
-    for place in range(50, len(bench.for_join), 50):
-        bench.for_join.insert(place, PlainRecord(b"junk"))
-    return bench.for_join, bench.now
+def for_join():
+    bench = a_minute_of_traffic()
+    records = [PlainRecord(value) for _, value in bench.sent["units"]]
+    for place in range(50, len(records), 50):
+        records.insert(place, PlainRecord(b"junk"))
+    return records, bench.now
 
 
 def run(wrap, records, now):
@@ -72,7 +53,7 @@ def run(wrap, records, now):
 
 @pytest.mark.parametrize(("seconds_a_step", "fewer"), [(0, 30), (0.07, 2.5)])
 def test_a_join_that_is_behind_needs_fewer_commits_for_the_same_effects(seconds_a_step, fewer):
-    records, now = a_minute_of_traffic()
+    records, now = for_join()
     steps, *effects = run(lambda make, store: make(store), records, now)
     rounds, *coalesced = run(
         lambda make, store: Coalescing(make, store, count(0, seconds_a_step).__next__), records, now

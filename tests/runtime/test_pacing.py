@@ -44,6 +44,13 @@ def test_join_goes_on_as_soon_as_the_tick_is_sent(clock):
     assert clock.now == pytest.approx(100.1, abs=0.03)
 
 
+def test_a_short_step_before_a_tick_costs_only_its_own_time(clock):
+    join = pacing.JoinPacing(lambda: False, lambda: False, lambda: True)
+    join.note_step(0.003)
+    asyncio.run(join.wait(lambda: True))
+    assert clock.now == pytest.approx(100.003, abs=1e-6)
+
+
 def test_ingest_tasks_that_commit_one_after_another_start_their_next_rounds_together(clock):
     ingest, starts = pacing.IngestPacing(), []
     for _ in range(100):

@@ -5,43 +5,16 @@ that has fallen behind would never catch up where commits are slow.
 """
 
 import time
-from collections.abc import Callable, Iterator, Sequence
-from heapq import merge
-
-from sortedcontainers import SortedDict
+from collections.abc import Callable, Sequence
 
 from halfwidth.model.times import BrokerTime
+from halfwidth.runtime.worker.pending_store import PendingStore
 from halfwidth.stages.stage import Record, Round, Stage, Store, Writes
 
 # A round takes another step only below all of these.
 _SECONDS = 0.2  # the event loop waits meanwhile
 _RECORDS = 5000  # writes and outputs
 _BYTES = 1 << 20  # of those
-
-
-class PendingStore:
-    """A store as it will be once the round is committed."""
-
-    def __init__(self, committed: Store) -> None:
-        self._committed = committed
-        self.writes: SortedDict[bytes, bytes | None] = SortedDict()
-
-    def get_many(self, keys: list[bytes]) -> list[bytes | None]:
-        values = self._committed.get_many(keys)
-        return list(map(self.writes.get, keys, values)) if self.writes else values
-
-    def scan(self, prefix: bytes, start: bytes = b"") -> Iterator[tuple[bytes, bytes]]:
-        committed = self._committed.scan(prefix, start)
-        if not self.writes:
-            return committed
-        return merge((item for item in committed if item[0] not in self.writes), self._scan_pending(prefix, start))
-
-    def _scan_pending(self, prefix: bytes, start: bytes) -> Iterator[tuple[bytes, bytes]]:
-        for key in self.writes.irange(prefix + start):
-            if not key.startswith(prefix):
-                return
-            if (value := self.writes[key]) is not None:
-                yield key, value
 
 
 class Coalescing:

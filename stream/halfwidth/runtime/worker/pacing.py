@@ -47,7 +47,8 @@ class JoinPacing:
     async def wait(self, has_full_round: Callable[[], bool]) -> None:
         patience = time.monotonic() + _LONGEST_WAIT_SECONDS
         while time.monotonic() < patience and not self._may_step(has_full_round()):
-            await asyncio.sleep(_POLL_SECONDS)
+            pause = self._pause_ends_at - time.monotonic()
+            await asyncio.sleep(pause if 0 < pause < _POLL_SECONDS else _POLL_SECONDS)
         was_in_backlog, self._was_in_backlog = self._was_in_backlog, self.in_backlog()
         if was_in_backlog and not self._was_in_backlog:  # its windows close next, which is when the worker is largest
             allocator.release_freed_memory()
