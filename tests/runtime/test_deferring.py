@@ -7,6 +7,7 @@ import msgspec
 import pytest
 
 from halfwidth.model.results import Stop
+from halfwidth.model.times import SECOND
 from halfwidth.offline.pipeline import MemoryStore
 from halfwidth.runtime.worker.deferring import Deferring
 from halfwidth.stages.alerts import Place
@@ -25,7 +26,7 @@ def monitor(store):
 
 
 def deferring(store):
-    return Deferring(monitor, store)
+    return Deferring(monitor, store, lambda: True)
 
 
 def run(make, records, chance=0.0, seed=0):
@@ -70,12 +71,20 @@ def result(stop):
     return stop.experiment_id, stop.n, stop.variants, stop.tallies, stop.comparisons
 
 
+def test_a_status_that_is_owed_still_wakes_the_task(bench):
+    stage, (now, definition) = deferring(MemoryStore()), bench.sent["observations"][0]
+    stage.step([PlainRecord(definition)], now)
+    assert stage.wake_at is None
+    stage.step([PlainRecord(value) for _, value in bench.sent["observations"][1:4]], now)
+    assert stage.wake_at == now + SECOND
+
+
 class Silent:
     def step(self, records, now):
         return Round(writes={bytes([now]): bytes(300_000)}, counts=Counter(counted=1))
 
 
 def test_what_waits_is_bounded_and_is_counted_with_its_commit():
-    stage = Deferring(lambda store: Silent(), MemoryStore())
+    stage = Deferring(lambda store: Silent(), MemoryStore(), lambda: True)
     rounds = [stage.step([], now) for now in range(8)]
     assert [(len(done.writes), done.counts["counted"]) for done in rounds] == ([(0, 0)] * 3 + [(4, 4)]) * 2

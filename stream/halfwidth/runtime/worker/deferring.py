@@ -15,7 +15,8 @@ _MOST_BYTES = 1 << 20  # written since the last commit
 
 
 class Deferring:
-    def __init__(self, make_stage: Callable[[Store], Stage], store: Store) -> None:
+    def __init__(self, make_stage: Callable[[Store], Stage], store: Store, may_defer: Callable[[], bool]) -> None:
+        self._may_defer = may_defer
         self._store, self._bytes, self._counts = PendingStore(store), 0, Counter[str]()
         self._stage = make_stage(self._store)
 
@@ -31,7 +32,7 @@ class Deferring:
         done = self._stage.step(records, now)
         self._bytes += sum(len(key) + len(value or b"") for key, value in done.writes.items())
         self._counts += done.counts
-        if done.outputs or self._bytes >= _MOST_BYTES:
+        if done.outputs or self._bytes >= _MOST_BYTES or not self._may_defer():
             done.writes, done.counts, self._counts = self._release() | done.writes, self._counts, Counter()
         else:
             self._store.writes.update(done.writes)

@@ -10,7 +10,6 @@ from halfwidth.runtime.worker.alignment import SourceAlignment
 from halfwidth.runtime.worker.backlog_process import BacklogProcess
 from halfwidth.runtime.worker.coalescing import Coalescing
 from halfwidth.runtime.worker.context import Context
-from halfwidth.runtime.worker.deferring import Deferring
 from halfwidth.runtime.worker.pacing import IngestPacing, JoinPacing
 from halfwidth.runtime.worker.task import TaskSpec
 from halfwidth.runtime.worker.ticker import Ticker
@@ -71,7 +70,7 @@ class Specs:
             in_order = all(table.app.consumer.topic_partitions(topic) == 1 for topic in topics)
             return monitor_stage(store, self._context.place(source), in_order)
 
-        return TaskSpec("monitor", source, partial(Deferring, make), table, linger=self._monitor_linger)
+        return TaskSpec("monitor", source, make, table, defers=True, linger=self._monitor_linger)
 
     def _monitor_linger(self, step: float, commit: float) -> float:
         """Its cost is mostly for each experiment in a round, so it gains the most from larger rounds."""

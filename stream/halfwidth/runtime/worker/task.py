@@ -27,6 +27,7 @@ from halfwidth.runtime.worker.alignment import SourceAlignment, span
 from halfwidth.runtime.worker.backlog_process import BacklogProcess, Job, Step
 from halfwidth.runtime.worker.committer import Committer
 from halfwidth.runtime.worker.context import Context
+from halfwidth.runtime.worker.deferring import Deferring
 from halfwidth.runtime.worker.feed import Feed
 from halfwidth.runtime.worker.inbox import Inbox
 from halfwidth.runtime.worker.pacing import JoinPacing
@@ -52,6 +53,7 @@ class TaskSpec:
     make_stage: Callable[..., Stage]  # given its partition of the table, if there is a table
     table: Any = None  # Faust's
     round_bytes: int = 1 << 20
+    defers: bool = False  # its writes, until it has something to publish
     # The pause in which the next batch can grow, from the seconds that the step and the commit took.
     linger: Callable[[float, float], float] = lambda step, commit: 0
     pacing: JoinPacing | None = None
@@ -75,7 +77,8 @@ class Task:
     def __init__(self, app: BatchingApp, context: Context, spec: TaskSpec) -> None:
         self.spec = spec
         self.owned: Ownership | None = None  # while the task is ready
-        self.position = 0  # everything before this offset has had its effects committed
+        self.position = 0  # everything before this offset has had its effects committed, or deferred
+        self._failed_at = -1  # the furthest position from which it had to start over
         self._app, self._context = app, context
         self.wait = Wait()
         self._limits, self._denials = RoundLimits(spec.round_bytes), Denials()
@@ -123,6 +126,7 @@ class Task:
 
     def _note_failure(self, error: Exception, is_logged: bool) -> None:
         self._denials.note(error)
+        self._failed_at = max(self._failed_at, self.position)
         self.wait.fail(cause_of(error))
         metrics.RESTARTS.labels(self.spec.stage_name).inc()
         if is_logged or isinstance(error, ExpiredError):
@@ -145,7 +149,7 @@ class Task:
             with ExitStack() as closing:
                 table = self._open_table(closing)
                 found = await resume(self._context, spec.stage_name, spec.source, table, transactions)
-                stage = spec.make_stage(table.store) if table else spec.make_stage()
+                stage = self._make_stage(table)
                 committer = Committer(transactions, spec.stage_name, stage, table, found.topic_id)
                 if found.news.outputs:
                     await committer.commit(found.news, found.position, found.epoch)
@@ -156,6 +160,16 @@ class Task:
                 end_turn()
                 while not self._closing:
                     await self._round(self.owned)
+
+    def _make_stage(self, table: TablePartition | None) -> Stage:
+        make = self.spec.make_stage
+        if table is None:
+            return make()
+        return Deferring(make, table.store, self._may_defer) if self.spec.defers else make(table.store)
+
+    def _may_defer(self) -> bool:
+        """Not on the way back to a failure, where it would pass for progress, nor while a quota limits a commit."""
+        return self.position > self._failed_at and self._limits.bytes == self.spec.round_bytes
 
     def _open_table(self, closing: ExitStack) -> TablePartition | None:
         if self.spec.table is None:
