@@ -70,7 +70,7 @@ def test_a_commit_that_sat_out_an_outage_does_not_delay_the_next_rounds(clock):
 def test_an_empty_round_does_not_end_the_wait_of_a_task_whose_records_cannot_be_committed():
     wait = Wait()
     wait.begin_commit(5, 9)
-    wait.fail("denied")
+    wait.fail("denied", 5)
     wait.begin_commit(5, 5)
     assert not wait.end_commit()
     assert wait.reason == "committing, after: denied"

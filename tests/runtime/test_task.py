@@ -14,6 +14,7 @@ from halfwidth.offline.pipeline import MemoryStore
 from halfwidth.runtime.cluster import causes
 from halfwidth.runtime.internals.batches import NO_EPOCH, Fetch, RecordBatch
 from halfwidth.runtime.worker import task
+from halfwidth.runtime.worker.task_spec import TaskSpec
 from halfwidth.runtime.worker.transactions import ExpiredError
 from halfwidth.stages.stage import Output, Round
 
@@ -46,7 +47,7 @@ class Kafka:
         started = asyncio.Event()
         started.set()
         context = Mock(clock=Mock(started=started), admission=Mock(turn=lambda: nullcontext(Mock())))
-        spec = task.TaskSpec("monitor", TopicPartition("t", 0), lambda store: StopsAtTheLastRecord(), defers=True)
+        spec = TaskSpec("monitor", TopicPartition("t", 0), lambda store: StopsAtTheLastRecord(), defers=True)
         self.task = task.Task(Mock(read_from=self.read_from), context, spec)
 
     @asynccontextmanager

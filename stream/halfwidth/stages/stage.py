@@ -66,6 +66,12 @@ class Round:
     counts: Counter[str] = field(default_factory=Counter)
     statuses: dict[str, Status | None] = field(default_factory=dict)
 
+    @property
+    def size(self) -> int:
+        """The bytes of its writes and outputs."""
+        values = [*self.writes.values(), *(each.value for each in self.outputs)]
+        return sum(map(len, self.writes)) + sum(map(len, filter(None, values)))
+
 
 class Stage(Protocol):
     """One partition's work.

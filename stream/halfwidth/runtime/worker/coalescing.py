@@ -35,18 +35,13 @@ class Coalescing:
         deadline, size = self._clock() + _SECONDS, 0
         done = last = self.stage.step(records, now)
         while (done.consumed < len(records) or self.stage.wake_at == 0) and self._clock() < deadline:
-            if len(done.writes) + len(done.outputs) >= _RECORDS or (size := size + _size(last)) >= _BYTES:
+            if len(done.writes) + len(done.outputs) >= _RECORDS or (size := size + last.size) >= _BYTES:
                 break
             self._store.writes.update(last.writes)
             last = self.stage.step(records[done.consumed :], now)
             _add(last, done)
         self._store.writes.clear()
         return done
-
-
-def _size(done: Round) -> int:
-    values = [*done.writes.values(), *(each.value for each in done.outputs)]
-    return sum(map(len, done.writes)) + sum(map(len, filter(None, values)))
 
 
 def _add(step: Round, done: Round) -> None:

@@ -30,7 +30,7 @@ class Deferring:
 
     def step(self, records: Sequence[Record], now: BrokerTime) -> Round:
         done = self._stage.step(records, now)
-        self._bytes += sum(len(key) + len(value or b"") for key, value in done.writes.items())
+        self._bytes += done.size
         self._counts += done.counts
         if done.outputs or self._bytes >= _MOST_BYTES or not self._may_defer():
             done.writes, done.counts, self._counts = self._release() | done.writes, self._counts, Counter()

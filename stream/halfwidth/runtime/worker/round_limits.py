@@ -12,6 +12,10 @@ class RoundLimits:
         self.bytes = self._most_bytes = most_bytes
         self.timeout_seconds = USUAL_TIMEOUT_SECONDS
 
+    @property
+    def is_reduced(self) -> bool:
+        return self.bytes < self._most_bytes
+
     def note_commit(self, throttled_seconds: float) -> None:
         factor = max(0.25, _THROTTLED_SECONDS / throttled_seconds) if throttled_seconds > _THROTTLED_SECONDS else 1.25
         self.bytes = min(max(int(self.bytes * factor), _LEAST_BYTES), self._most_bytes)

@@ -11,7 +11,7 @@ from halfwidth.runtime.worker.backlog_process import BacklogProcess
 from halfwidth.runtime.worker.coalescing import Coalescing
 from halfwidth.runtime.worker.context import Context
 from halfwidth.runtime.worker.pacing import IngestPacing, JoinPacing
-from halfwidth.runtime.worker.task import TaskSpec
+from halfwidth.runtime.worker.task_spec import TaskSpec
 from halfwidth.runtime.worker.ticker import Ticker
 from halfwidth.stages.assembly import join_stage, monitor_stage
 from halfwidth.stages.ingest.framing import Schemas

@@ -3,10 +3,8 @@
 import asyncio
 import logging
 import time
-from collections.abc import Awaitable, Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any
 
 from aiokafka import TopicPartition
 from aiokafka.admin import AIOKafkaAdminClient
@@ -23,43 +21,24 @@ from halfwidth.runtime.internals.faust_driver import BatchingApp
 from halfwidth.runtime.internals.faust_store import TransactionalStore
 from halfwidth.runtime.internals.throttle import THROTTLE
 from halfwidth.runtime.worker import metrics
-from halfwidth.runtime.worker.alignment import SourceAlignment, span
-from halfwidth.runtime.worker.backlog_process import BacklogProcess, Job, Step
 from halfwidth.runtime.worker.committer import Committer
 from halfwidth.runtime.worker.context import Context
 from halfwidth.runtime.worker.deferring import Deferring
 from halfwidth.runtime.worker.feed import Feed
 from halfwidth.runtime.worker.inbox import Inbox
-from halfwidth.runtime.worker.pacing import JoinPacing
 from halfwidth.runtime.worker.resuming import resume
 from halfwidth.runtime.worker.rocks import DamagedStoreError, wipe
 from halfwidth.runtime.worker.round_limits import RoundLimits
+from halfwidth.runtime.worker.stepper import Stepper
 from halfwidth.runtime.worker.table import TablePartition, TableSpec
+from halfwidth.runtime.worker.task_spec import TaskSpec
 from halfwidth.runtime.worker.transactions import ExpiredError, take_over
 from halfwidth.runtime.worker.waiting import Wait
-from halfwidth.stages.stage import Record, Round, Stage
+from halfwidth.stages.stage import Round, Stage
 
 log = logging.getLogger(__name__)
 
 _FINISH_SECONDS = 3  # for the round in flight, when the partition is revoked
-
-_Stepped = tuple[Round, tuple[int, int], float]  # with the first and last record's times, and the seconds that it took
-
-
-@dataclass(frozen=True)
-class TaskSpec:
-    stage_name: str
-    source: TopicPartition
-    make_stage: Callable[..., Stage]  # given its partition of the table, if there is a table
-    table: Any = None  # Faust's
-    round_bytes: int = 1 << 20
-    defers: bool = False  # its writes, until it has something to publish
-    # The pause in which the next batch can grow, from the seconds that the step and the commit took.
-    linger: Callable[[float, float], float] = lambda step, commit: 0
-    pacing: JoinPacing | None = None
-    alignment: SourceAlignment | None = None
-    backlog_process: BacklogProcess | None = None
-    prepare: Callable[[Sequence[Record]], Awaitable[None]] | None = None  # any I/O that a step of these records needs
 
 
 @dataclass(frozen=True)
@@ -68,6 +47,7 @@ class Ownership:
 
     stage: Stage
     feed: Feed
+    stepper: Stepper
     committer: Committer
     topic_id: str
     statuses: dict[str, Status]  # as committed
@@ -78,12 +58,10 @@ class Task:
         self.spec = spec
         self.owned: Ownership | None = None  # while the task is ready
         self.position = 0  # everything before this offset has had its effects committed, or deferred
-        self._failed_at = -1  # the furthest position from which it had to start over
         self._app, self._context = app, context
         self.wait = Wait()
         self._limits, self._denials = RoundLimits(spec.round_bytes), Denials()
         self._closing = False
-        self._next_step: asyncio.Future[Step | None] | None = None
         self.running = asyncio.ensure_future(self._run())
 
     @property
@@ -126,8 +104,7 @@ class Task:
 
     def _note_failure(self, error: Exception, is_logged: bool) -> None:
         self._denials.note(error)
-        self._failed_at = max(self._failed_at, self.position)
-        self.wait.fail(cause_of(error))
+        self.wait.fail(cause_of(error), self.position)
         metrics.RESTARTS.labels(self.spec.stage_name).inc()
         if is_logged or isinstance(error, ExpiredError):
             log.warning("%s-%d starts over from its last commit: %s", *self.spec.source, cause_of(error))
@@ -156,7 +133,9 @@ class Task:
                 inbox = Inbox(found.position, self._limits.bytes, found.first_records)
                 feed = Feed(self._app, spec.source, inbox, found.epoch)
                 closing.callback(self._let_go, feed)
-                self.position, self.owned = found.position, Ownership(stage, feed, committer, found.topic_id, {})
+                stepper = Stepper(self._context, spec, stage, inbox, self.wait)
+                self.position = found.position
+                self.owned = Ownership(stage, feed, stepper, committer, found.topic_id, {})
                 end_turn()
                 while not self._closing:
                     await self._round(self.owned)
@@ -169,7 +148,7 @@ class Task:
 
     def _may_defer(self) -> bool:
         """Not on the way back to a failure, where it would pass for progress, nor while a quota limits a commit."""
-        return self.position > self._failed_at and self._limits.bytes == self.spec.round_bytes
+        return self.position > self.wait.failed_at and not self._limits.is_reduced
 
     def _open_table(self, closing: ExitStack) -> TablePartition | None:
         if self.spec.table is None:
@@ -183,7 +162,7 @@ class Task:
 
     def _let_go(self, feed: Feed) -> None:
         feed.close()
-        self.owned = self._next_step = None
+        self.owned = None
 
     async def _round(self, owned: Ownership) -> None:
         spec, inbox, clock = self.spec, owned.feed.inbox, self._context.clock
@@ -195,7 +174,7 @@ class Task:
         owned.feed.raise_error()
         self.wait.go_on("working")
         await self._check_new_leader(owned.feed)
-        done, times_read, seconds = await self._step_elsewhere(inbox) or await self._step(owned.stage, inbox)
+        done, times_read, seconds = await owned.stepper.step()
         if spec.pacing:
             spec.pacing.note_step(seconds)
         owned.feed.regulate()
@@ -228,31 +207,6 @@ class Task:
         owned.feed.inbox.round_bytes = self._limits.bytes
         if self.wait.end_commit():
             self._denials.clear()
-
-    async def _step(self, stage: Stage, inbox: Inbox) -> _Stepped:
-        records = inbox.peek()
-        if self.spec.prepare:
-            self.wait.go_on("waiting for the schema registry")
-            await self.spec.prepare(records)
-        started = time.monotonic()
-        done = stage.step(records, self._context.clock.now())
-        inbox.drop(done.consumed)
-        return done, span(records), time.monotonic() - started
-
-    async def _step_elsewhere(self, inbox: Inbox) -> _Stepped | None:
-        submitted, self._next_step = self._next_step or self._submit(inbox), None
-        if submitted is None or (step := await submitted) is None:
-            return None
-        inbox.skip_to(step.position)
-        self._next_step = self._submit(inbox)  # to run while this one is committed
-        return step.done, step.times_read, 0
-
-    def _submit(self, inbox: Inbox) -> "asyncio.Future[Step | None] | None":
-        spec, context = self.spec, self._context
-        if not (spec.backlog_process and (batches := inbox.backlog(spec.backlog_process.may_run_dry))):
-            return None
-        job = Job(context.place(spec.source), batches, inbox.position, inbox.round_bytes, context.clock.now())
-        return spec.backlog_process.submit(job)
 
 
 def _note(done: Round, statuses: dict[str, Status]) -> None:

@@ -11,7 +11,8 @@ from halfwidth.runtime.worker.backlog_process import BacklogProcess
 from halfwidth.runtime.worker.coalescing import Coalescing
 from halfwidth.runtime.worker.context import Context
 from halfwidth.runtime.worker.metrics import Reading, is_shown, readings_of
-from halfwidth.runtime.worker.task import Task, TaskSpec
+from halfwidth.runtime.worker.task import Task
+from halfwidth.runtime.worker.task_spec import TaskSpec
 from halfwidth.runtime.worker.ticker import Ticker
 from halfwidth.runtime.worker.waiting import LONG_SECONDS
 from halfwidth.stages.join.join import Join

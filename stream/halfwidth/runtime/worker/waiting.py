@@ -7,6 +7,7 @@ LONG_SECONDS = 10
 
 class Wait:
     def __init__(self) -> None:
+        self.failed_at = -1  # the furthest position from which the task had to start over
         self._since: float | None = None
         self._doing = ""
         self._failure: str | None = None
@@ -24,9 +25,9 @@ class Wait:
     def go_on(self, doing: str) -> None:
         self._since, self._doing = self._since or time.monotonic(), doing
 
-    def fail(self, cause: str) -> None:
+    def fail(self, cause: str, position: int) -> None:
         self.go_on("starting over")
-        self._failure = cause
+        self._failure, self.failed_at = cause, max(self.failed_at, position)
 
     def begin_commit(self, start: int, end: int) -> None:
         """Of the records between these positions. An empty round is no progress where one with records has failed."""
