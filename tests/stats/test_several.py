@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
+from halfwidth.model.experiment import Experiment
+from halfwidth.stages.monitor.tracker import Tracker
+from halfwidth.stats.rows import Rows
 from halfwidth.stats.spending import at_looks
 from harness.events import definition, track
 from tests.support import by_hand
@@ -123,6 +126,8 @@ def test_a_guardrail_takes_the_experiments_n_star_whatever_the_batches():
         ({"half_width": 1e-5}, None, 1_000_000),
         ({"half_width": 1e-5}, 20_000, 20_000),
         ({"rule": "always_valid_test"}, 10**9, 1_000_000),
+        ({"half_width": 1e-5, "expected_units": 10**9}, None, 1_000_000),
+        ({"half_width": 1e-5, "expected_units": 300_000}, None, 300_000),
     ],
 )
 def test_a_goal_that_is_out_of_reach_does_not_keep_a_guardrail_from_firing(design, max_units, n_star):
@@ -137,6 +142,15 @@ def test_a_goal_that_is_out_of_reach_does_not_keep_a_guardrail_from_firing(desig
 
     stop = track(definition(design, metrics=metrics, max_units=max_units), variants, values, 777).stop
     assert (stop.reason, stop.n) == ("guardrail", next(filter(harmful, range(200, 8000))))
+    assert 0.045 < stop.comparisons[1].p_value <= 0.05  # it has only just crossed
+
+
+def test_a_guardrail_that_was_stored_with_a_far_off_n_star_fires():
+    metrics, variants = [{"name": "m"}, {"name": "g", "role": "guardrail"}], np.arange(8000, dtype="u1") % 2
+    tracker = Tracker(Experiment.parse(definition({"half_width": 1e-5}, metrics=metrics)))
+    tracker.progress.analysis.n_stars[:] = 1e11, 1e11  # as format version 1 could
+    tracker.feed_units(Rows.of(variants, NOISE[:, :2] - np.outer(variants, [0, 0.5]), None), 1)
+    assert tracker.reason == "guardrail"
 
 
 def test_a_guardrail_does_not_wait_for_ever_on_a_rare_primary_event():

@@ -21,7 +21,6 @@ from halfwidth.stats.sequential import AlwaysValidTest
 from halfwidth.stats.state import Group, State
 
 GUARDRAIL_UNITS = 50_000  # where a guardrail's boundary is tightest, if nothing says how large the experiment will be
-MOST_GUARDRAIL_UNITS = 1_000_000  # a boundary costs little long after its n*, but can't be crossed long before it
 _GUARDRAIL_WAITS = 5000  # units
 _BALANCE, _BALANCE_UNITS = AlwaysValidTest(0.001, Hypothesis()), 10_000  # of a covariate, and that test's n*
 _NEEDS_ALL = ("precision_reached", "power_reached")
@@ -135,8 +134,7 @@ class Batch:
                 found.append((overdue, self.design.max_units or GUARDRAIL_UNITS))
             if found:
                 row, units = min(found, key=lambda each: (each[0], -each[1]))
-                units = min(units, self.design.max_units or np.inf, MOST_GUARDRAIL_UNITS)
-                self.tuned[index] = row, units * share(pairs[index].variant)
+                self.tuned[index] = row, min(units, self.design.max_units or np.inf) * share(pairs[index].variant)
         elif (start := first(passed)) is not None:
             needed = contrast.unit_variance[start] / (pairs[index].rule.target or np.inf)
             self.tuned[index] = start, float(max(contrast.n[start], needed))

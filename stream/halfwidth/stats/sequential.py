@@ -69,6 +69,13 @@ class Guardrail(AlwaysValidTest):
     """Its null is the margin, and it looks on the side of harm."""
 
     reason = "guardrail"
+    most_n_star: float = np.inf  # a boundary costs little long after its n*, but can't be crossed long before it
+
+    def critical(self, n: Floats, n_star: float) -> Floats:
+        return super().critical(n, min(n_star, self.most_n_star))
+
+    def _p_value(self, contrast: Contrast, n_star: float) -> float | None:
+        return super()._p_value(contrast, min(n_star, self.most_n_star))
 
     def harm(self, contrast: Contrast) -> Harm:
         """Beyond the margin, by the ordinary one-sided bounds."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.metric import Metric
-from halfwidth.stats.batch import GUARDRAIL_UNITS, MOST_GUARDRAIL_UNITS
+from halfwidth.stats.batch import GUARDRAIL_UNITS
 from halfwidth.stats.boundaries import power_distance
 from halfwidth.stats.design import UNLIMITED, Design, Estimand, Pair, Role
 from halfwidth.stats.guards import Guards
@@ -13,6 +13,8 @@ from halfwidth.stats.inference import Hypothesis
 from halfwidth.stats.precision import FixedPower, FixedWidth
 from halfwidth.stats.rule import Reported, Rule
 from halfwidth.stats.sequential import AlwaysValidTest, GroupSequential, Guardrail
+
+_MOST_GUARDRAIL_UNITS = 1_000_000
 
 
 def design_of(experiment: Experiment) -> Design:
@@ -78,8 +80,6 @@ def _pairs(experiment: Experiment) -> Iterator[Pair]:
         )
         if metric.role == "guardrail" and experiment.closing_of(metric) < first_primary:
             n_star = n_star or experiment.max_units or GUARDRAIL_UNITS  # it must not wait for a primary's window
-        if metric.role == "guardrail" and n_star and not section.expected_units:
-            n_star = min(n_star, MOST_GUARDRAIL_UNITS)
         for variant in treatments:
             share = experiment.allocation.pair_share(variant)
             rule = _rule(experiment, metric, alphas[metric.role], share)
@@ -91,7 +91,7 @@ def _rule(experiment: Experiment, metric: Metric, alpha: float, share: float) ->
         return Reported(alpha, Hypothesis(), metric.half_width)
     if metric.role == "guardrail":
         harm = 1 if metric.better == "lower" else -1
-        return Guardrail(alpha, Hypothesis(harm * metric.margin, 1, harm))
+        return Guardrail(alpha, Hypothesis(harm * metric.margin, 1, harm), most_n_star=_MOST_GUARDRAIL_UNITS * share)
     section, (half_width, effect) = experiment.design, experiment.targets(metric)
     null = section.null_effect
     hypothesis = Hypothesis(null, section.sides, -1 if effect is not None and effect < null else 1)
