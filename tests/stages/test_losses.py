@@ -35,6 +35,15 @@ def test_a_unit_whose_window_overlaps_a_loss_is_left_out_whatever_its_own_outcom
     assert "2 units are left out" in bench.abort().summary
 
 
+def test_a_loss_is_judged_only_against_the_windows_that_read_what_it_lost():
+    crash = {"name": "crash", "aggregate": "any", "window": "10s", "role": "guardrail"}
+    bench = Bench(windowed("any", metrics=[{"name": "m", "aggregate": "any"}, crash]))
+    enrol(bench, [0, 39, 40, 41, 51, 52])  # all their 100 s windows but the last overlap the loss
+    bench.tell_join(Loss((T0 + 50) * SECOND, (T0 + 51) * SECOND, ["crash"], "the cause"))
+    bench.wait(160)
+    assert (standing(bench), len(causes(bench))) == ((4, 2, 0), 1)
+
+
 def test_a_loss_of_unknown_extent_alerts_and_drops_nobody():
     bench = Bench(windowed("any"))
     enrol(bench, [0, 1])

@@ -2,7 +2,7 @@
 
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.times import NEVER, BrokerTime, DueTime, EventTime
-from halfwidth.model.windows import Closing
+from halfwidth.model.windows import Closing, Window
 from halfwidth.stages.ages import bin_of
 from halfwidth.stages.closed_windows import ClosedWindows, spread_of, tie_break
 from halfwidth.stages.join.aggregator import Aggregator
@@ -101,9 +101,10 @@ class Windows(Aggregator):
         return due
 
     def close(self, due: dict[int, DueWindows]) -> None:
-        losses, name, row = self._losses.of(self._events), self.id, self._rows.row
+        name, row = self.id, self._rows.row
         for place, (keys, starts, orders) in due.items():
             closing = self._experiment.closings[place]
+            losses = self._losses_of(closing)
             for key, unit, start, order in zip(keys, self._units.load(keys), starts, orders, strict=True):
                 enrolment = unit.enrolments[name]
                 if enrolment.start != start or enrolment.counted >> place & 1:
@@ -168,13 +169,24 @@ class Windows(Aggregator):
             self.tally.of(name).used -= bool(bits) and not bits & enrolment.counted
         enrolment.counted = UNOBSERVED
 
-    def _is_unobserved(self, enrolment: Enrolment, closing: Closing, losses: list[Loss]) -> bool:
+    def _losses_of(self, closing: Closing) -> list[tuple[Loss, Window]]:
+        """Each with a window that reads the outcomes that it lost."""
+        measures = self._experiment.measures
+        return [
+            (loss, window)
+            for column, window in closing.columns.items()
+            for loss in self._losses.of(measures[column].events)
+        ]
+
+    def _is_unobserved(self, enrolment: Enrolment, closing: Closing, losses: list[tuple[Loss, Window]]) -> bool:
         """It depends on times alone, never on the unit's variant or outcomes."""
-        begin = enrolment.start + min(window.delay for window in closing.columns.values())
-        end = enrolment.start + max(window.end for window in closing.columns.values())
-        overlapped = [loss for loss in losses if begin <= loss.end and loss.start < end]
+        start = enrolment.start
+        overlapped = [
+            loss for loss, window in losses if start + window.delay <= loss.end and loss.start < start + window.end
+        ]
         for loss in overlapped:
             self.tally.add_loss(loss.cause)
+        begin = start + min(window.delay for window in closing.columns.values())
         if enrolment.lost_until is not None and begin <= enrolment.lost_until:
             self.tally.add_loss(_HOLD)
             return True
