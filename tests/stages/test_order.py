@@ -139,6 +139,23 @@ def test_a_deadline_that_is_moved_in_its_grace_loses_no_window():
     assert [(stop.reason, stop.n) for stop in bench.stops] == [("deadline", 20)]
 
 
+@pytest.mark.parametrize(("deadline", "warned"), [(30, True), (48, True), (49, False), (70, False)])
+def test_a_deadline_that_is_moved_before_a_counted_window_is_warned_of(deadline, warned):
+    metrics = [
+        {"name": "m", "aggregate": "any"},
+        {"name": "n", "aggregate": "any", "window": "10s", "role": "guardrail"},
+    ]
+    bench = Bench(windowed("any", metrics=metrics), partitions=2)
+    bench.assign(*(assignment(unit, "ab"[unit % 2], at=unit) for unit in range(40)))
+    bench.wait(60)  # only the guardrail's windows have counted, and the last ended at 49 s
+    bench.restart()
+    bench.apply(windowed("any", metrics=metrics, deadline=T0 + deadline))
+    bench.wait(20)
+    (stop,) = bench.stops
+    assert (stop.reason, "had already counted" in stop.summary) == ("deadline", warned)
+    assert ("counted_past_deadline" in bench.alert_kinds()) == warned
+
+
 def test_a_straggler_gets_its_grace_and_holds_nobody_back():
     bench = Bench(windowed("sum"), partitions=2)
     bench.assign(assignment("prompt"))

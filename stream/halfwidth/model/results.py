@@ -40,6 +40,7 @@ AlertKind = Literal[
     "unplanned_variant",
     "tied_values",
     "no_attributes",
+    "counted_past_deadline",
 ]
 MAY_BE_ADVICE = ("no_outcomes", "no_assignments", "unmatched_outcomes")  # where they may well be right
 

@@ -25,6 +25,7 @@ CURES: dict[AlertKind, Cure] = {
         "One unit dominates a metric", "Read that metric's result with care, and give it a cap in the next experiment."
     ),
     "tied_values": Cure("Many values are tied", "Run it again with a resolution, or with another quantile."),
+    "counted_past_deadline": Cure("Windows after the deadline count", "Replay the events with that deadline."),
     "assignments_expired": Cure(
         "Early assignments were missed", "The others still count. Next time apply the definition first."
     ),

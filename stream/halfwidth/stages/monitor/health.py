@@ -25,6 +25,7 @@ def warnings(tracker: Tracker, readouts: list[Readout]) -> dict[AlertKind, str]:
         dict(_of_balance(tracker))
         | tracker.progress.standing
         | dict(_of_phases(tracker))
+        | dict(_of_deadline(tracker))
         | dict(_of_attributes(tracker))
         | dict(_of_events(tracker))
         | dict(_of_values(tracker, readouts))
@@ -120,6 +121,17 @@ def _of_phases(tracker: Tracker) -> Iterator[tuple[AlertKind, str]]:
                     f"{counts[variant]:,} units got {tracker.experiment.variant_names[variant]} in a phase where it "
                     "has no share, so nothing watches them; switch it off, or give it a share in a further phase.",
                 )
+
+
+def _of_deadline(tracker: Tracker) -> Iterator[tuple[AlertKind, str]]:
+    deadline, last = tracker.experiment.deadline, tracker.progress.last_window_end
+    if deadline is not None and last > deadline:
+        yield (
+            "counted_past_deadline",
+            f"The deadline was set to {times.format_time(deadline)} when windows that end as late as "
+            f"{times.format_time(last)} had already counted, and they stay in the result; "
+            "to leave them out, `replay` the events with that deadline.",
+        )
 
 
 def _of_attributes(tracker: Tracker) -> Iterator[tuple[AlertKind, str]]:

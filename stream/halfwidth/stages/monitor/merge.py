@@ -12,11 +12,12 @@ from numpy.typing import NDArray
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.times import NEVER, BrokerTime, DueTime, EventTime
 from halfwidth.stages.closed_windows import ClosedWindows, times_in
+from halfwidth.stages.monitor.progress import Progress
 from halfwidth.stages.monitor.tracker import Tracker
 from halfwidth.stages.priority_queue import PriorityQueue, sortable
 from halfwidth.stages.rows import JoinOutput, Observations
 from halfwidth.stages.stage import Store, Writes
-from halfwidth.stats.arrays import Flags, Times
+from halfwidth.stats.arrays import Texts, Times
 from halfwidth.stats.rows import Rows
 
 _BUDGET = 2_000_000  # bytes of stored values that one round reads
@@ -118,21 +119,30 @@ class Merges:
     def _count(self, tracker: Tracker, entries: list[bytes], cutoff: EventTime, now: int, read_at: int | None) -> None:
         experiment = tracker.experiment
         rows, segments = ClosedWindows(experiment).read(entries)
-        if experiment.windows:
-            in_time = _ending_by(experiment, rows, cutoff).any(axis=1)
-            rows, segments = rows[in_time], None if segments is None else segments[in_time]
-        values, in_n = rows["values"].copy(), rows["closing"] == experiment.counting_closing
-        if experiment.windows:
-            kept = _ending_by(experiment, rows, cutoff)
-            values[:, : kept.shape[1]][~kept] = np.nan
-            in_n &= kept[:, [list(experiment.measured).index(each.name) for each in experiment.primaries]].any(axis=1)
+        if not experiment.windows:
+            tracker.feed_windows(rows["closing"], self._units(experiment, rows, segments, cutoff), now, read_at)
+            return
+        ends = _ends(experiment, rows)
+        in_time = (ends <= cutoff).any(axis=1)
+        rows, ends, segments = rows[in_time], ends[in_time], None if segments is None else segments[in_time]
+        units, kept = self._units(experiment, rows, segments, cutoff), ends <= cutoff
+        primaries = [list(experiment.measured).index(each.name) for each in experiment.primaries]
+        units.values[:, : kept.shape[1]][~kept] = np.nan
+        units.in_n[~kept[:, primaries].any(axis=1)] = False
+        taken = tracker.feed_windows(rows["closing"], units, now, read_at)
+        self._note_ends(tracker.progress, ends[:taken].max(axis=1, where=kept[:taken], initial=-NEVER))
+
+    def _units(self, experiment: Experiment, rows: NDArray[np.void], segments: Texts | None, cutoff: EventTime) -> Rows:
+        in_n = rows["closing"] == experiment.counting_closing
         clock = times_in(rows, "turn") - _dues(experiment)[experiment.counting_closing]
         clock = np.minimum(clock, self._latest_clock(experiment, cutoff))
-        units = Rows(rows["variant"].copy(), values, _starts(experiment, rows), in_n, clock, segments)
-        taken = tracker.feed_windows(rows["closing"], units, now, read_at)
-        if self._data_end and experiment.windows:
-            past = kept[:taken] & ~_ending_by(experiment, rows[:taken], self._data_end.last_event)
-            tracker.progress.tally.windows_past_data += int(past.any(axis=1).sum())
+        return Rows(rows["variant"].copy(), rows["values"].copy(), _starts(experiment, rows), in_n, clock, segments)
+
+    def _note_ends(self, progress: Progress, ends: Times) -> None:
+        """Of the last window that counted in each row."""
+        progress.last_window_end = int(ends.max(initial=progress.last_window_end))
+        if self._data_end:
+            progress.tally.windows_past_data += int(np.count_nonzero(ends > self._data_end.last_event))
 
     def _latest_clock(self, experiment: Experiment, cutoff: EventTime) -> int:
         """No cycle is whole that lacks the windows after the cutoff, or the units after a replay's last event."""
@@ -151,10 +161,9 @@ def _starts(experiment: Experiment, rows: NDArray[np.void]) -> Times:
     return starts
 
 
-def _ending_by(experiment: Experiment, rows: NDArray[np.void], time: EventTime) -> Flags:
-    """For each row and column: whether the row holds that column's window, and the window ends by this time."""
+def _ends(experiment: Experiment, rows: NDArray[np.void]) -> Times:
+    """For each row and column, the window's end. It is after any cutoff where the row does not hold that window."""
     closings = {column: place for place, closing in enumerate(experiment.closings) for column in closing.columns}
     owners = np.array([closings[column] for column in range(len(closings))])
     ends = _starts(experiment, rows)[:, None] + np.array([window.end for window in experiment.windows])
-    flags: Flags = (rows["closing"][:, None] == owners) & (ends <= time)
-    return flags
+    return np.where(rows["closing"][:, None] == owners, ends, NEVER + 1)

@@ -48,3 +48,4 @@ class Progress(Packed, tag="progress.2"):
     retired_units: int = 0  # not counted, as a guardrail had retired their variant
     segment_balance: SegmentBalance = field(default_factory=SegmentBalance)
     history: History = field(default_factory=list)
+    last_window_end: int = -NEVER  # of those that have counted
