@@ -1,6 +1,6 @@
 """Records what a release leaves when it is killed: the broker's folder and the worker's, as they are.
 
-python -m tests.upgrade.record CHECKOUT tests/upgrade/format-1.tar.xz
+python -m tests.upgrade.record CHECKOUT tests/upgrade/format-N.tar.xz
 
 Its windows stay open for ten minutes, so the test can pass only after that.
 """
@@ -65,10 +65,8 @@ def record(checkout, deployment, began):
     send(scenario.LOGGED)
     send(scenario.REPORTED, "monitor-0")
     send(scenario.ROUTED, "join-0", "join-1")
-    orders = lambda: sum(b"order.1" in each.value() for each in deployment.records("units"))  # noqa: E731
-    before = orders()
     deployment.apply(scenario.DEFINED_UNHEARD)
-    until(lambda: orders() > before)
+    until(lambda: any(b"unheard" in each.value() for each in deployment.records("units")))
     worker.process.kill()
     send(scenario.UNREAD)
 

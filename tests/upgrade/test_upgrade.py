@@ -1,6 +1,9 @@
 """A worker goes on from what the worker of each release left when it was killed."""
 
+import os
+import re
 import shutil
+import sys
 import tarfile
 from pathlib import Path
 
@@ -14,10 +17,14 @@ from tests.upgrade import scenario
 from tests.upgrade.record import BROKER_SETTINGS
 
 
-@pytest.fixture(params=["format-1"])
-def left(java, tmp_path, request):
-    with tarfile.open(Path(__file__).with_name(f"{request.param}.tar.xz")) as archive:
-        archive.extractall(tmp_path, filter="data")
+def unpack(name, folder):
+    with tarfile.open(Path(__file__).with_name(f"{name}.tar.xz")) as archive:
+        archive.extractall(folder, filter="data")
+
+
+@pytest.fixture
+def left(java, tmp_path, version):
+    unpack(f"format-{version}", tmp_path)
     with (
         LocalKafka(free_port(), tmp_path / "kafka", BROKER_SETTINGS) as kafka,
         Deployment(kafka.address, tmp_path, prefix=scenario.PREFIX) as deployment,
@@ -33,25 +40,47 @@ def adjusted_estimate():
     return y[treated].mean() - y[~treated].mean()
 
 
-@pytest.mark.parametrize("has_folder", [True, False])
-def test_every_experiment_ends_with_the_exact_result(left, has_folder):
-    began, (stopped,) = int((left.folder / "began").read_text()), left.read("stops")
-    logged = len(left.records("join-changelog"))
-    if not has_folder:
-        shutil.rmtree(left.folder / "worker")
+def send_the_rest(left):
+    began = int((left.folder / "began").read_text())
     # Without a window the first outcome to arrive stands, so a unit's own must not overtake each other.
     left.send("outcomes", scenario.outcomes(scenario.AFTER, began), 2, place=lambda event: event["unit_id"])
     left.send("assignments", scenario.assignments(scenario.AFTER, began), 2)
     left.apply(scenario.DEFINED_AFTER)
-    worker = left.worker().ready()
-    assert (worker.metric("halfwidth_restored_records_total", stage="join") < logged) == has_folder
 
+
+def check_the_stops(left, stopped):
     stops = {stop["experiment_id"]: stop for stop in left.wait_for("stops", 6)}
     assert (len(left.read("stops")), stops.pop("stopped")) == (6, stopped)
     assert {(stop["n"], stop["tallies"]["late_outcomes"]) for stop in stops.values()} == {(scenario.UNITS, 0)}
-    assert stops["adjusted"]["first_unit_at"] is None  # format 1 kept no starts
     assert stops.pop("adjusted")["comparisons"][0]["estimate"] == pytest.approx(adjusted_estimate())
     for name, means in scenario.means().items():
         found = [each[f"{side}_mean"] for each in stops[name]["comparisons"] for side in ("control", "variant")]
         assert found == pytest.approx(means), name
     assert {alert["kind"] for alert in left.read("alerts")} <= {"enough_enrolled", "heavy_tail"}
+
+
+@pytest.mark.parametrize(("version", "has_folder"), [(1, True), (1, False), (2, True)])
+def test_every_experiment_ends_with_the_exact_result(left, version, has_folder):
+    (stopped,), logged = left.read("stops"), len(left.records("join-changelog"))
+    if not has_folder:
+        shutil.rmtree(left.folder / "worker")
+    send_the_rest(left)
+    worker = left.worker().ready()
+    assert (worker.metric("halfwidth_restored_records_total", stage="join") < logged) == has_folder
+    check_the_stops(left, stopped)
+    (adjusted,) = left.wait_for("stops", experiment_id="adjusted")
+    assert (adjusted["first_unit_at"] is None) == (version == 1)  # which kept no starts
+
+
+@pytest.mark.parametrize("version", [1])
+def test_an_old_worker_beside_a_new_one_exits_and_spoils_nothing(left, version):
+    unpack(f"format-{version}-source", left.folder)  # from `git archive cb41d85 stream`
+    command = [sys.executable, "-c", "from halfwidth.cli.main import main; main()"]
+    (stopped,) = left.read("stops")
+    send_the_rest(left)
+    old = left.worker(command=command, env=os.environ | {"PYTHONPATH": str(left.folder / "stream")})
+    left.worker(name="new")
+    assert old.process.wait(120) == 1
+    assert re.search(r"Invalid value '[a-z_]+\.2'", old.log.read_text())  # the tag of a record in format 2
+    left.workers.remove(old)  # its last words are a traceback
+    check_the_stops(left, stopped)
