@@ -18,7 +18,11 @@ HEAD_BYTES = 26  # of a row, before its values
 
 def tie_break(name: str, unit: bytes) -> bytes:
     """An order unrelated to arrival, variant or value. Results depend on it, so it never changes."""
-    return blake2b(name.encode() + RESERVED + unit, digest_size=8).digest()
+    return _hash(name, unit).digest()
+
+
+def _hash(name: str, unit: bytes = b"") -> blake2b:
+    return blake2b(name.encode() + RESERVED + unit, digest_size=8)
 
 
 def spread_of(name: str, unit: bytes) -> float:
@@ -32,7 +36,7 @@ class ClosedWindows:
     def __init__(self, experiment: Experiment) -> None:
         columns = experiment.row_length
         self._segments = len(experiment.segments)
-        self._hash_of_name = blake2b(experiment.id.encode() + RESERVED, digest_size=8)
+        self._hash_of_name = _hash(experiment.id)
         self._pack_values = struct.Struct(f"<BB{columns}d").pack
         # `turn` and `due` are in the form of `sortable`. They differ only for a straggler, whose turn comes later.
         order = [("turn", ">u8"), ("due", ">u8"), ("tie_break", ">u8")]

@@ -1,8 +1,9 @@
 """What every experiment does in join: it enrols units, and gathers what monitor is to hear."""
 
 from abc import ABC, abstractmethod
-from array import array
 from collections.abc import Iterator
+
+import numpy as np
 
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.times import BrokerTime, EventTime
@@ -34,9 +35,10 @@ class Aggregator(ABC):
         self._tallies = OutcomeTallies(experiment)
         self._restarted: dict[bytes, tuple[Unit, Enrolment]] = {}  # those whose outcomes `settle` is to tally
         self._starts: list[EventTime] = []  # of this round's assignments
-        self._steps, self._step_starts = bytearray(), array("q")
+        self._steps = bytearray()
+        self._step_starts: list[EventTime] = []
         self._step_segments: list[bytes] = []
-        self._values = array("d")
+        self._values: list[float] = []
         self._closed: list[bytes] = []
 
     def assign(
@@ -129,15 +131,16 @@ class Aggregator(ABC):
 
     def drain(self) -> Iterator[Observations]:
         """What has happened since the last call, cut into parts that fit a record."""
-        steps, values, closed, tally = bytes(self._steps), self._values.tobytes(), self._closed, self.tally
+        steps, closed, tally = bytes(self._steps), self._closed, self.tally
+        values, times = np.array(self._values, np.float64).tobytes(), np.array(self._step_starts, np.int64).tobytes()
         tally.units = len(self.enrolled)
         self._tallies.add_to(tally)
         if starts := self._starts:
             tally.assignments.used, tally.first_start, tally.last_start = len(starts), min(starts), max(starts)
             starts.clear()
-        times, self._step_starts = self._step_starts.tobytes(), array("q")
         segments, self._step_segments = self._step_segments, []
-        self._steps, self._values, self._closed, self.tally, self.enrolled = bytearray(), array("d"), [], Tally(), []
+        self._steps, self._step_starts, self._values, self._closed = bytearray(), [], [], []
+        self.tally, self.enrolled = Tally(), []
         row_bytes = 8 * self._experiment.row_length
         size = MAX_PACKED_BYTES // (row_bytes + 32 + len(self._segments) * segment_values.MOST_BYTES)
         while len(steps) > size:

@@ -58,7 +58,7 @@ class FirstOutcomes(Aggregator):
             self.tally.queued_units += 1
         else:
             self._step(COUNTED + enrolment.variant, enrolment)
-            self._values.fromlist(values)
+            self._values += values
 
     def needs(self, enrolment: Enrolment, outcome: StoredOutcome) -> bool:
         """An earlier assignment may yet make it the first."""
@@ -67,8 +67,11 @@ class FirstOutcomes(Aggregator):
     def _start(
         self, key: bytes, unit: Unit, enrolment: Enrolment, previous: EventTime | None, read_at: BrokerTime
     ) -> None:
-        if unit.outcomes or unit.has_pages:
-            for outcome in sorted(self._outcomes(key, unit), key=_BY_TIME):
+        outcomes = unit.outcomes
+        if len(outcomes) > 1 or unit.has_pages:  # a lone one has no repeat and no order
+            outcomes = sorted(self._outcomes(key, unit), key=_BY_TIME)
+        for outcome in outcomes:
+            if outcome.metric in self._events and outcome.experiment in self.scopes:
                 self._offer(key, enrolment, outcome)
 
     def _wins_tie(self, key: bytes, new: Enrolment, old: Enrolment) -> bool:
