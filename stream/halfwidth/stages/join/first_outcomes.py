@@ -67,11 +67,8 @@ class FirstOutcomes(Aggregator):
     def _start(
         self, key: bytes, unit: Unit, enrolment: Enrolment, previous: EventTime | None, read_at: BrokerTime
     ) -> None:
-        outcomes = unit.outcomes
-        if len(outcomes) > 1 or unit.has_pages:  # a lone one has no repeat and no order
-            outcomes = sorted(self._outcomes(key, unit), key=_BY_TIME)
-        for outcome in outcomes:
-            if outcome.metric in self._events and outcome.experiment in self.scopes:
+        if unit.outcomes or unit.has_pages:
+            for outcome in sorted(self._outcomes(key, unit), key=_BY_TIME):
                 self._offer(key, enrolment, outcome)
 
     def _wins_tie(self, key: bytes, new: Enrolment, old: Enrolment) -> bool:
