@@ -1,6 +1,7 @@
 """`halfwidth check`."""
 
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -65,7 +66,7 @@ def check(
     else:
         sample = _from_topics(topic, limit, files, registry, client, latest=experiment is not None)
     if experiment:
-        _show_wiring(experiment, sample, files, None if is_offline else client, as_json)
+        _show_wiring(experiment, sample, files, None if is_offline else client, limit, as_json)
         return
     verdicts = [each for name, (reader, records) in sample.items() for each in _verdicts(name, reader, records)]
     if as_json:
@@ -121,12 +122,14 @@ def _from_topics(
     return sample
 
 
-def _show_wiring(path: Path, sample: "_Sample", files: Files, client: "Client | None", as_json: bool) -> None:
+def _show_wiring(
+    path: Path, sample: "_Sample", files: Files, client: "Client | None", limit: int, as_json: bool
+) -> None:
     import asyncio
 
     from halfwidth.cli import views
     from halfwidth.model.documents import load_experiments
-    from halfwidth.offline.wiring_check import check_wiring
+    from halfwidth.offline.wiring_check import Cuts, check_wiring
     from halfwidth.stages.ingest.idle_filters import idle_filters
     from halfwidth.stages.ingest.mapped import MappedReader
 
@@ -137,17 +140,24 @@ def _show_wiring(path: Path, sample: "_Sample", files: Files, client: "Client | 
         if isinstance(reader, MappedReader)
         for text in idle_filters(reader.source, list(reader.opened(records)))
     ]
+    cut = [name for name, (_, records) in sample.items() if _is_cut(records, limit, is_of_a_topic=bool(client))]
     late = asyncio.run(client.notes_on_the_log(experiments)) if client else {}
     for experiment in experiments:
         with views.progress("Checking") as on_progress:
             read = partial(_selected, sample, files, tables := files.reader(experiment), on_progress)
-            results.append(check_wiring(experiment, read, idle, on_progress))
+            results.append(check_wiring(experiment, read, idle, on_progress, Cuts(cut) if client else Cuts((), cut)))
         results[-1].notes += [late[experiment.id]] if experiment.id in late else []
         views.print_notes(tables.notes)
     if as_json:
         views.print_json(results[0] if len(results) == 1 else results)
     else:
         views.console.print(*map(views.of_wiring, results))
+
+
+def _is_cut(records: "list[Record]", limit: int, is_of_a_topic: bool) -> bool:
+    """A topic's records come one partition after another, and a whole partition starts at offset 0."""
+    starts = (now.offset for last, now in pairwise(records[-1:] + records) if now.offset <= last.offset)
+    return len(records) >= limit or (is_of_a_topic and any(starts))
 
 
 def _selected(

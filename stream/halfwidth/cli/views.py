@@ -20,7 +20,7 @@ from rich.text import Text
 from halfwidth.model.errors import InputError, is_printable
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.results import Comparison, EventTallies, Precision, Segment, SegmentValue, Status, Tallies
-from halfwidth.pages.overview import Overview
+from halfwidth.pages.overview import Overview, unread
 from halfwidth.stages.monitor.conclusion import Conclusion, Lead
 from halfwidth.stages.monitor.findings import BADGES, Finding, Tone, findings_of
 from halfwidth.stages.monitor.summary import details
@@ -98,7 +98,8 @@ def of_statuses(statuses: Mapping[str, Status | None], in_detail: bool) -> Rende
         ((name, status),) = statuses.items()
         return of_status(status) if status else plain(f"{name} is pending: no worker has taken it up yet.")
     headers = "experiment", "decision", "state", "units", "progress", "forecast", "time left", "warnings"
-    return table(headers, ([name, *_overview(Overview(name, each))] for name, each in statuses.items()), names=3)
+    listed = table(headers, ([name, *_overview(Overview(name, each))] for name, each in statuses.items()), names=3)
+    return Group(plain(text, "bold red"), Text(), listed) if (text := unread(statuses.values())) else listed
 
 
 def of_status(status: Status, replayed: "Replayed | None" = None) -> RenderableType:
@@ -109,6 +110,8 @@ def of_status(status: Status, replayed: "Replayed | None" = None) -> RenderableT
     parts: list[RenderableType] = [plain(status.summary, "bold")]
     if conclusion := Conclusion(experiment, status) if status.stop or status.decision else None:
         status, parts = conclusion.status, [_conclusion(conclusion, (replayed or conclusion).lead)]
+    if status.unread_since:
+        parts.insert(0, plain(unread([status]), "bold red"))
     if replayed and (notes := list(notes_of(replayed))):
         parts.append(Group(*map(plain, notes)))
     parts += _tables(experiment, status)
@@ -217,14 +220,16 @@ def _overview(overview: Overview) -> list[str]:
         return ["-", "pending", *"-----"]
     holder = "cycle" if status.waits_for_cycle else status.guard
     state = status.stop.reason if status.stop else f"held by {holder}" if holder else "running"
+    state = "not watched" if status.unread_since else state
     forecast = figure(status.forecast.units if status.forecast else None, ",")
     progress = figure(status.progress, ".0%")
-    decision, warnings = overview.decision.text if overview.decision else "-", ", ".join(status.warnings) or "-"
+    decision, warnings = overview.decision.text if overview.decision else "-", ", ".join(status.warnings)
+    warnings = warnings or (f"needs a look: {'; '.join(overview.concerns)}" if overview.concerns else "-")
     return [decision, state, f"{overview.units:,}", progress, forecast, _time_left(status), warnings]
 
 
 def _time_left(status: Status) -> str:
-    seconds = status.forecast.seconds_left if status.forecast else None
+    seconds = status.forecast.seconds_left if status.forecast and not status.unread_since else None
     return "-" if seconds is None else "years" if seconds > 1e8 else str(timedelta(seconds=round(seconds)))
 
 

@@ -98,4 +98,4 @@ def _meaning(experiment: Experiment) -> dict[str, Any]:
 
 
 def _meaning_of(metric: Metric) -> dict[str, Any]:
-    return metric.model_dump(exclude={"window", "grace"}) | metric.measure._asdict()
+    return metric.model_dump(exclude={"window", "grace", "baseline"}) | metric.measure._asdict()

@@ -10,8 +10,8 @@ from halfwidth.model.exclusions import Exclusions
 from halfwidth.model.fields import Duration, Name, PositiveCount, Section, Time
 from halfwidth.model.ids import UNIT_ID
 from halfwidth.model.metric import Measure, Metric, Names
-from halfwidth.model.times import format_duration
-from halfwidth.model.windows import Closing, Window, closings_of
+from halfwidth.model.times import NEVER, format_duration
+from halfwidth.model.windows import LEAST_GRACE, Closing, Window, closings_of
 from halfwidth.stats.phases import Allocation
 
 MAX_VARIANTS = 32
@@ -131,6 +131,10 @@ class Definition(Section):
         return max([0, *(length for _, length in self.lookbacks.values()), *(-each.delay for each in self.windows)])
 
     @cached_property
+    def longest_grace(self) -> int:
+        return max((window.grace for window in self.windows), default=LEAST_GRACE)
+
+    @cached_property
     def spreads_ties(self) -> bool:
         return any(metric.resolution for metric in self.metrics)
 
@@ -146,6 +150,19 @@ class Definition(Section):
             for event in measure.events:
                 places.setdefault(event, []).append(place)
         return places
+
+    @cached_property
+    def watched_for(self) -> dict[str, int]:
+        """For each outcome name, how long after a unit's start its last window ends."""
+        ends = [int(window.end) for window in self.windows] or [NEVER] * len(self.measures)
+        return {name: max(ends[place] for place in places) for name, places in self.events.items()}
+
+    @cached_property
+    def added_up(self) -> set[str]:
+        """The outcome names of which a copy would change some value."""
+        caps = {metric.name: metric.limits[1] for metric in self.metrics if metric.aggregate == "count"}
+        measures = (each for name, each in self.measured.items() if caps.get(name, 2) > 1)
+        return {each.event for each in measures if each.aggregate in ("count", "sum", "mean")}
 
     @property
     def primaries(self) -> list[Metric]:

@@ -1,8 +1,9 @@
 """The input messages in their plainest spelling, their limits, and the other spellings of each field."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, tzinfo
+from operator import is_
 from typing import Annotated, Any, Literal, NamedTuple, TypeVar
 
 from msgspec import Meta, Struct
@@ -26,6 +27,17 @@ Name = Annotated[str, Meta(min_length=1, max_length=MAX_NAME_LENGTH)]
 Value = Annotated[float, Meta(ge=-MAX_VALUE, le=MAX_VALUE)]
 Attribute = Annotated[str, Meta(min_length=1, max_length=MAX_ATTRIBUTE_LENGTH)]
 Ids = Annotated[dict[Name, Name], Meta(max_length=MAX_KINDS)]  # by kind. With one, `unit_id` may be empty
+
+_DEFAULTS: dict[float, float] = {}
+
+
+def default_value(scale: float = 1.0) -> float:
+    """Of an outcome that has none. It is a sentinel as well, by which `are_defaults` tells it from an equal amount."""
+    return _DEFAULTS.setdefault(scale, 1.0 * scale)
+
+
+def are_defaults(values: Sequence[float]) -> Iterator[bool]:
+    return map(is_, map(_DEFAULTS.get, values), values)
 
 
 class Spelling(NamedTuple):
@@ -69,7 +81,7 @@ class Outcome(Struct, gc=False):
 
     unit_id: Name
     metric: Name
-    value: Value = 1.0
+    value: Value = default_value()
     timestamp: int | datetime | None = None
     event_id: Name | None = None
     experiment_id: Name | None = None
@@ -139,7 +151,7 @@ def outcome_from(fields: Mapping[str, Any], spelling: Spelling = PLAIN) -> Outco
         unit,
         _required(fields, "metric", parse_name),
         # A null value is missing, which is neither the default of 1 nor 0.
-        _required(fields, "value", parse_value) if "value" in fields else 1.0,
+        _required(fields, "value", parse_value) if "value" in fields else default_value(),
         _optional(fields, "timestamp", spelling.time),
         _optional(fields, "event_id", parse_name),
         _optional(fields, "experiment_id", parse_name),

@@ -1,14 +1,18 @@
 """Units' ids: those that stand for no unit, their one spelling, and their shape."""
 
 import re
+from collections.abc import Iterable
 
 from halfwidth.model.errors import InputError, quoted
 
 UNIT_ID = ""  # in place of a kind of id, for the one that has no name
 MAX_KINDS = 8
 
-_WORDS = ("undefined", "null", "(null)", "none", "nil", "<nil>", "nan", "anonymous", "unknown", "[object object]")
-# What producers write when they have no id. Each would make one giant unit.
+_WORDS = (
+    *("undefined", "null", "(null)", "none", "(none)", "nil", "<nil>", "nan", "n/a", "(not set)"),
+    *("anonymous", "unknown", "[object object]"),
+)
+# What producers write when they have no id. Each would make one giant unit, or make outcomes pass for repeats.
 PLACEHOLDERS = frozenset(
     {spell(word) for word in _WORDS for spell in (str.lower, str.upper, str.title)}
     | {"NaN", "[object Object]", "00000000-0000-0000-0000-000000000000", "0" * 32, " ", "$posthog_cookieless"}
@@ -42,6 +46,12 @@ def normalized_shape(shape: str) -> str:
     """What `normalized` makes of ids of this shape. Case says nothing of text, which may be random."""
     shape = shape.removesuffix(" with spaces around").removesuffix(" that end in .0")
     return shape.replace("upper-case UUIDs", "lower-case UUIDs")
+
+
+def of_two_kinds(ours: Iterable[str], theirs: Iterable[str]) -> bool:
+    """Whether no other spelling could give ids of these shapes one in common."""
+    kinds = ({normalized_shape(shape).split("-case ")[-1] for shape in each} for each in (ours, theirs))
+    return not set.intersection(*kinds)
 
 
 def shape_of(unit: str) -> str:

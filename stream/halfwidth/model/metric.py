@@ -1,11 +1,12 @@
 """One metric of an experiment's definition."""
 
-from math import inf
-from typing import Annotated, Literal, NamedTuple, Self
+from math import inf, sqrt
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from halfwidth.model.errors import InputError
+from halfwidth.model.events import parse_value
 from halfwidth.model.fields import Duration, Name, Number, Offset, Positive, Section, listed
 from halfwidth.stats.design import Limits, Role
 
@@ -24,6 +25,21 @@ class Measure(NamedTuple):
     @property
     def events(self) -> list[str]:
         return list(dict.fromkeys([self.event, *self.after]))
+
+
+class Baseline(Section):
+    """A unit's usual value, after any cap."""
+
+    mean: Number
+    sd: Annotated[Number, Field(ge=0)]
+
+
+def _from_a_rate(value: Any) -> Any:
+    if isinstance(value, dict | Baseline):
+        return value
+    if not 0 < (rate := parse_value(value)) < 1:
+        raise InputError("a rate lies between 0 and 1; for anything else, write {mean: 15, sd: 27}")
+    return {"mean": rate, "sd": sqrt(rate * (1 - rate))}
 
 
 class Metric(Section):
@@ -47,6 +63,7 @@ class Metric(Section):
     resolution: Positive | None = None
     better: Better | None = None
     margin: Annotated[Number, Field(ge=0)] = 0.0
+    baseline: Annotated[Baseline, BeforeValidator(_from_a_rate, json_schema_input_type=float | Baseline)] | None = None
 
     @property
     def measure(self) -> Measure:
@@ -73,6 +90,7 @@ class Metric(Section):
 
     @model_validator(mode="after")
     def _has_a_meaning(self) -> Self:
+        low, high = (0, 1) if self.aggregate == "any" else self.limits
         refused = {
             "covariate and denominator can't be combined: the variance would need the joint moments of three values": (
                 self.covariate and self.denominator
@@ -97,6 +115,9 @@ class Metric(Section):
             ),
             "quantile has no meaning with aggregate any, whose values are 0 and 1": (
                 self.quantile and self.aggregate == "any"
+            ),
+            "baseline: its mean must lie between the floor and the cap, and under any between 0 and 1": (
+                self.baseline and not low <= self.baseline.mean <= high
             ),
             "resolution is for a metric with a quantile": self.resolution and not self.quantile,
             "window must be longer than 0": self.window == 0,

@@ -6,6 +6,7 @@ from typing import Any, Literal
 from msgspec import Struct, field
 
 from halfwidth.model.metric import Better
+from halfwidth.model.times import SECOND
 from halfwidth.stats.design import Role
 from halfwidth.stats.guards import Guard
 from halfwidth.stats.rule import Reason
@@ -45,6 +46,13 @@ AlertKind = Literal[
     "unwatched_direction",
     "not_a_rate",
     "sources_changed",
+    "outcomes_silent",
+    "unexpected_mean",
+    "imbalance_before_start",
+    "future_assignments",
+    "negative_values",
+    "shared_event_id",
+    "duplicate_outcomes",
 ]
 Decision = Literal["ship", "dont_ship", "inconclusive"]
 DecisionReason = Literal[
@@ -65,7 +73,8 @@ Verdict = Literal[
     "no_harm_found",  # with a margin of 0
     "unwatched_direction",
 ]
-MAY_BE_ADVICE = ("no_outcomes", "no_assignments", "unmatched_outcomes")  # where they may well be right
+MAY_BE_ADVICE = ("no_outcomes", "no_assignments", "unmatched_outcomes", "outcomes_silent")  # they may well be right
+HEARTBEAT = 9 * SECOND  # after the next status might have been sent
 
 
 class Message(Struct, kw_only=True):
@@ -130,6 +139,35 @@ class HistoryPoint(Struct):
 
     n: int
     half_widths: list[float | None]  # of the first eight primary comparisons
+
+
+class MetricValues(Struct):
+    """One metric's values, of all variants together. While blind they are rounded, and follow the units in steps."""
+
+    metric: str
+    units: int  # that have been counted for it, with a value or without
+    not_zero: int
+    mean: float | None
+    least: float | None
+    greatest: float | None
+
+
+class Silence(Struct):
+    """A stretch of time in which the outcomes of one name are missing."""
+
+    event: str
+    start: datetime
+    until: datetime
+
+
+class Traffic(Struct):
+    """Events by their own time, in up to 96 equal steps. All variants are together."""
+
+    start: datetime
+    step_seconds: int
+    assignments: list[int]
+    outcomes: dict[str, list[int]]  # by name, also of units that are not enrolled
+    silences: list[Silence]
 
 
 class Comparison(Struct):
@@ -273,6 +311,11 @@ class Status(Result, kw_only=True):
     first_start_at: datetime | None = None  # of an enrolled unit; an amendment needs the log from then on
     recount_progress: float | None = None  # from 0 to 1, while a new or amended definition reads the log
     waits_for: str | None = None  # in words: what keeps its windows from closing
+    values: list[MetricValues] = field(default_factory=list)
+    traffic: Traffic | None = None
+    quiet_since: datetime | None = None  # when the last assignment was read, if the pause since is unusually long
+    task: int | None = None  # while a worker reads, it publishes some status with this number every 10 s or so
+    unread_since: datetime | None = None  # when that last happened, if it is overdue; only `halfwidth status` sets it
 
 
 class Alert(Message, kw_only=True):

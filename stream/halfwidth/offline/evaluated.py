@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from halfwidth.model.ids import PLACEHOLDERS
 from halfwidth.model.times import NEVER
 from halfwidth.offline.event_log import EventLog
 from halfwidth.offline.selection import Kind
@@ -40,12 +41,13 @@ class Evaluated:
             self._columns([self.events[name].fill_null(0.0) for name in log.selection.covariates], float),
             self._columns([self.events[name].fill_null("") for name in log.selection.segments], object),
         )
+        event_ids = self.events["event_id"]
         columns: tuple[Any, ...] = (
             units,
             self.names,
             self.times,
             self.events["value"].to_numpy(),
-            _numbered(self.events["event_id"])[1],
+            _numbered(pc.if_else(pc.is_in(event_ids, pa.array(PLACEHOLDERS)), None, event_ids))[1],
         )
         self.outcomes = Outcomes(*(column[self.observed] for column in columns))
         self.result = evaluate(experiment, self.keys, self.assignments, self.outcomes, log.losses)

@@ -9,7 +9,7 @@ import numpy as np
 
 from halfwidth.model import times
 from halfwidth.model.errors import InputError, quoted
-from halfwidth.model.ids import shape_of
+from halfwidth.model.ids import of_two_kinds, shape_of
 from halfwidth.model.results import Status, Stop
 from halfwidth.model.times import NEVER
 from halfwidth.offline.evaluated import Evaluated, rows_of
@@ -22,6 +22,7 @@ from halfwidth.stages.monitor.history import remember
 from halfwidth.stages.monitor.merge import cut, latest_clock
 from halfwidth.stages.monitor.reporting import status_of
 from halfwidth.stages.monitor.tracker import Tracker
+from halfwidth.stages.monitor.wiring import TWO_KINDS
 from halfwidth.stages.names import similarity
 from halfwidth.stats.rows import UNDATED, Rows
 
@@ -111,8 +112,9 @@ class EventReplay:
         if tracker.reason is None:
             self._end()
         for part in self.parts():
-            tracker.progress.tally.add(tally_of(log, part, self.as_of))
+            tracker.progress.tally.add(tally_of(log, part, self.as_of, tracker.timeline))
             on_progress(done := done + len(part.events), 2 * log.size)
+        tracker.progress.read_until = min(self.now - log.experiment.longest_grace, self._last)
         add_other_events(tracker.progress.tally, log)
         if log.left_out:
             tracker.progress.standing["input_lost"] = log.left_out
@@ -159,6 +161,7 @@ class EventReplay:
         enrolled, taken = self.tracker.feed_in_order(
             rows[enrols], closings[counts].astype(np.uint8), counted, after, now
         )
+        progress.last_window_end = int(ends[:taken].max(initial=progress.last_window_end))
         progress.tally.windows_past_data += int(np.count_nonzero(ends[:taken] > self._last))
         if (last := max([*enrols[:enrolled][-1:], *counts[:taken][-1:]], default=None)) is not None:
             by_arrival = closings[last] >= 0 and not (experiment.windows or experiment.cycle)
@@ -207,10 +210,11 @@ def _check(log: EventLog, until: int) -> None:
 
 def _no_match(log: EventLog) -> InputError:
     assigned, observed = (shape_of(each.first_id or "") for each in (log.assignments, log.outcomes))
+    cure = "If only their spelling differs, give --normalize-ids, or set `normalize_ids` on the sources."
+    cure = TWO_KINDS if of_two_kinds([assigned], [observed]) else cure
     return InputError(
         f"no outcome is of an assigned unit: {log.outcomes.count:,} were read, and none matched. The assignments' "
-        f"ids are {assigned}, and the outcomes' {observed}; "
-        "if only their spelling differs, give --normalize-ids, or set `normalize_ids` on the sources"
+        f"ids are {assigned}, and the outcomes' {observed}. {cure}"
     )
 
 

@@ -7,17 +7,18 @@ import numpy as np
 import pyarrow.compute as pc
 
 from halfwidth.model.ids import shape_of
-from halfwidth.model.times import DAY, NEVER
+from halfwidth.model.times import DAY, NEVER, now
 from halfwidth.offline.evaluated import Evaluated
 from halfwidth.offline.event_log import EventLog, OfKind
 from halfwidth.offline.selection import Kind, counts_of
 from halfwidth.stages.ages import EDGES
-from halfwidth.stages.evaluator import NONE, Fate, is_excluded, overlaps
-from halfwidth.stages.event_counts import QUARTER_HOUR, add_reason
+from halfwidth.stages.evaluator import NONE, Fate, Numbers, copies_in, is_excluded, overlaps
+from halfwidth.stages.event_counts import AHEAD, QUARTER_HOUR, add_reason, digests
 from halfwidth.stages.event_tally import EventTally
 from halfwidth.stages.names import bare, similarity
 from halfwidth.stages.tally import Tally
-from halfwidth.stats.arrays import Flags
+from halfwidth.stages.timeline import ASSIGNMENTS, BEFORE, Series, Timeline
+from halfwidth.stats.arrays import Flags, Times
 
 _SAMPLED = 1000  # ids of each name in a part, for their shapes
 _MOST_NAMES = 200  # the commonest, among which a near one is looked for
@@ -28,7 +29,8 @@ class AsOf(NamedTuple):
     position: int = NEVER  # of the last outcome at that time, where that matters
 
 
-def tally_of(log: EventLog, part: Evaluated, as_of: AsOf) -> Tally:
+def tally_of(log: EventLog, part: Evaluated, as_of: AsOf, timeline: Timeline) -> Tally:
+    """It adds to the timeline too, with later events, which show where a silence at the stop ends."""
     experiment, kinds, tally = part.experiment, part.events["kind"].to_numpy(), Tally()
     starts, read_at = np.append(part.result.starts, NEVER)[part.units], part.times
     if experiment.cycle and not experiment.windows:  # a unit counts at its start, with all its outcomes
@@ -37,15 +39,24 @@ def tally_of(log: EventLog, part: Evaluated, as_of: AsOf) -> Tally:
         ~kinds.astype(bool) | (part.positions <= as_of.position)
     )
     _of_assignments(tally, part, is_read & (kinds == Kind.assignment))
+    if not log.assignments.first_undated:
+        timeline.add_times(ASSIGNMENTS, Series.read, part.times[kinds == Kind.assignment])
     _of_units(tally, log, part, as_of.time)
     fates = np.full(len(kinds), Fate.unassigned, np.int8)
     fates[part.observed] = part.result.fates
     is_enrolled = starts <= min(as_of.time, NEVER - 1)
     fates[~is_enrolled & (fates != Fate.repeated)] = Fate.unassigned
+    first_delay = min((each.delay for each in experiment.windows), default=0)
     for code, name in enumerate(experiment.events):
         own = is_read & (part.names == code)
         _of_outcomes(tally.of(name), part, rows := own & (kinds == Kind.outcome), fates)
-        ages = (part.times - starts)[rows & is_enrolled & (fates != Fate.repeated)]
+        ages = (part.times - starts)[matched := rows & is_enrolled & (fates != Fate.repeated)]
+        if not (log.assignments.first_undated or log.outcomes.first_undated):
+            timeline.add_times(code, Series.read, part.times[(part.names == code) & (kinds == Kind.outcome)])
+            _add_matched(timeline, part, code, part.units[matched], ages)
+        if name in experiment.added_up:
+            used = np.flatnonzero((rows & (fates == Fate.used) & (part.times >= starts + first_delay))[part.observed])
+            tally.of(name).searched, tally.of(name).copies = len(used), copies_in(part.outcomes, used)
         counts = np.bincount(np.searchsorted(EDGES, ages, side="right") - 1).tolist()
         tally.of(name).ages = {edge: count for edge, count in zip(EDGES, counts, strict=False) if count}
         aliases = part.events["event_id"].filter(own & (kinds == Kind.alias) & (starts <= part.times))
@@ -54,11 +65,20 @@ def tally_of(log: EventLog, part: Evaluated, as_of: AsOf) -> Tally:
     return tally
 
 
+def _add_matched(timeline: Timeline, part: Evaluated, code: int, units: Numbers, ages: Times) -> None:
+    starts, variants = part.result.starts, np.append(part.assignments.variants, 0)[part.result.enrolled_by]
+    is_used = (ages >= 0) & (ages < list(part.experiment.watched_for.values())[code])
+    timeline.add_times(code, Series.used, (starts[units] + ages)[is_used], variants[units[is_used]])
+    before = np.unique(units[(ages >= -BEFORE) & (ages < 0)])
+    timeline.add_times(code, Series.before, starts[before], variants[before])
+
+
 def _of_assignments(tally: Tally, part: Evaluated, rows: Flags) -> None:
     _of_ids(tally.assignments, part, rows)
     in_time = rows[part.assigned] & (part.assignments.times >= (part.experiment.starts_at or -NEVER))
     units, variants, times = (column[in_time] for column in part.assignments[:3])
     tally.assignments.used = len(times)
+    tally.assignments.ahead = int(np.count_nonzero(part.times[rows] > now() + AHEAD))
     tally.first_start, tally.last_start = int(times.min(initial=NEVER)), int(times.max(initial=-NEVER))
     for name, count in counts_of(part.events["name"].take(part.assigned[in_time][variants == NONE])).items():
         tally.add_unknown(name, count)
@@ -84,6 +104,8 @@ def _of_units(tally: Tally, log: EventLog, part: Evaluated, time: int) -> None:
         starts = part.starts[is_due & ~excluded]
         for loss in (each for each in log.losses if overlaps(experiment, closing, starts, each).any()):
             tally.add_loss(loss.cause)
+            if loss.certain:
+                tally.add_lost(loss.start, loss.end)
 
 
 def _of_outcomes(event: EventTally, part: Evaluated, rows: Flags, fates: Any) -> None:
@@ -93,6 +115,11 @@ def _of_outcomes(event: EventTally, part: Evaluated, rows: Flags, fates: Any) ->
             event.count(fate.name, count)
     values, times, own = part.events["value"].to_numpy()[rows], part.times[rows], part.outcomes.values
     event.conflicting = int(np.count_nonzero(rows[part.observed] & (own != own[part.result.originals])))
+    event.negatives = int(np.count_nonzero(values < 0))
+    event.without_value = pc.sum(part.events["is_default"].filter(rows), min_count=0).as_py()
+    if len(repeats := np.flatnonzero(rows & (fates == Fate.repeated))):
+        for event_id, unit in zip(part.events["event_id"].take(repeats).to_pylist(), part.units[repeats], strict=True):
+            event.note_repeat(*digests(event_id, part.keys[unit]))
     event.zeros, event.amounts = (
         int(np.count_nonzero(values == 0)),
         int(np.count_nonzero((values != 0) & (values != 1))),

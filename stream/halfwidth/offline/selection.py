@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from halfwidth.model import times
-from halfwidth.model.events import Assignment, Outcome, id_of
+from halfwidth.model.events import Assignment, Outcome, are_defaults, id_of
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.times import NEVER
 from halfwidth.stages.ingest.readers import Events, Reader, Unusable
@@ -52,7 +52,9 @@ class Selection:
         """`name` is a variant's or an outcome's. `unit` is the id of the kind that the experiment goes by."""
         texts = dict.fromkeys(["unit", "name", "event_id", *self.segments], pa.string())
         numbers = dict.fromkeys(["value", *self.covariates], pa.float64())
-        return pa.schema({"kind": pa.int8(), "time": pa.int64(), "row": pa.int64()} | texts | numbers)
+        return pa.schema(
+            {"kind": pa.int8(), "time": pa.int64(), "row": pa.int64(), "is_default": pa.bool_()} | texts | numbers
+        )
 
     @cached_property
     def covariates(self) -> dict[str, str]:
@@ -131,7 +133,8 @@ class Selection:
 
     def _outcomes(self, kind: Kind, events: Events, places: list[int]) -> Any:
         own = [events.outcomes[at] for at in places]
-        columns = {"name": [each.metric for each in own], "value": [each.value for each in own]}
+        values = [each.value for each in own]
+        columns = {"name": [each.metric for each in own], "value": values, "is_default": list(are_defaults(values))}
         return self.table(kind, self._common(events, places, own) | columns | {"event_id": [e.event_id for e in own]})
 
     def _common(self, events: Events, places: list[int], own: Sequence[Assignment | Outcome]) -> dict[str, Any]:

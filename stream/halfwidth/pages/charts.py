@@ -5,12 +5,14 @@ import re
 import textwrap
 import warnings
 from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 from threading import Lock
 from typing import Any, NamedTuple
 
 import numpy as np
 from markupsafe import Markup
-from matplotlib import rc_context
+from matplotlib import dates, rc_context
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator
 
@@ -39,6 +41,8 @@ _STYLE: Any = {
     **{f"{axis}tick.{part}": colour for axis in "xy" for part, colour in (("color", _LINE), ("labelcolor", _MUTED))},
 }
 _DRAWING = Lock()  # Matplotlib's settings are global
+
+_Periods = tuple[tuple[datetime, datetime], ...]
 
 
 class Bar(NamedTuple):
@@ -82,6 +86,26 @@ def _draw_forecast(axes: Any, forecast: Forecast) -> None:
     axes.axvline(forecast.units, color=_ACCENT, linestyle=(0, (1, 2)), linewidth=1.5)
     place = ("data", "axes fraction")
     axes.annotate("Expected stop", (forecast.units, 1), (6, 6), place, "offset points", ha="right", color=_ACCENT)
+
+
+@lru_cache(maxsize=256)  # most are as they were in the last status
+def over_time(
+    start: datetime, step_seconds: int, counts: tuple[int, ...], silent: _Periods, excluded: _Periods
+) -> Markup:
+    edges = [start + timedelta(seconds=step_seconds * place) for place in range(len(counts) + 1)]
+    with _DRAWING, rc_context(_STYLE):
+        figure, axes = _axes(1.7, left=0.85, above=0.15)
+        axes.stairs(counts, edges, fill=True, color=_ACCENT, linewidth=0)
+        for periods, colour in (excluded, _MUTED), (silent, _BAD):
+            for period in periods:
+                axes.axvspan(*period, color=colour, alpha=0.25, linewidth=0)
+        axes.set(xlim=(edges[0], edges[-1]), ylim=(0, 1.05 * max(*counts, 1)))
+        locator = dates.AutoDateLocator(UTC, minticks=2, maxticks=6)  # type: ignore[no-untyped-call]
+        formatter = dates.ConciseDateFormatter(locator, UTC)  # type: ignore[no-untyped-call]
+        axes.xaxis.set(major_locator=locator, major_formatter=formatter)
+        axes.yaxis.set(major_locator=MaxNLocator(3, integer=True), major_formatter=EngFormatter(sep=""))
+        axes.tick_params(axis="y", length=0)
+        return _svg(figure)
 
 
 def intervals(bars: Sequence[Bar], scale: Scale, other: tuple[Scale, float] | None, null: float = 0) -> list[Markup]:

@@ -59,6 +59,17 @@ CURES: dict[AlertKind, Cure] = {
     "conflicting_repeats": Cure("Different outcomes share an id", "Take event_id from a field that tells them apart."),
     "zero_values": Cure("Outcomes of 0 count as none", "If they are conversions, use aggregate count with cap 1."),
     "no_values": Cure("Outcomes have no value", "Send the amount as value, or name its field in the source."),
+    "negative_values": Cure("Negative outcomes count as conversions", "Give refunds a name of their own."),
+    "shared_event_id": Cure("Many units share an event id", "Take event_id from a field that tells outcomes apart."),
+    "duplicate_outcomes": Cure("Outcomes stand twice", "Remove the copies, or send an event_id with each outcome."),
+    "future_assignments": Cure("Assignments are dated ahead", f"Check the producer's clock and its timezone. {_CHECK}"),
+    "outcomes_silent": Cure(
+        "Outcomes fell silent", "Find out why. If they are lost, add that line to the definition and apply --amend."
+    ),
+    "unexpected_mean": Cure("A mean is far from its baseline", "Look at the data below, and at some raw events."),
+    "imbalance_before_start": Cure(
+        "The variants differ before their start", "Check when the assignment is logged, and how units are bucketed."
+    ),
     "covariate_imbalance": Cure(
         "A covariate differs between variants", "Check that it is always sent, and measured before the assignment."
     ),

@@ -1,6 +1,6 @@
 """Where an experiment stands, in a few words: for its row in the list, and the top of its page."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -9,7 +9,9 @@ from functools import cached_property
 from halfwidth.model import times
 from halfwidth.model.errors import InputError
 from halfwidth.model.experiment import Experiment
+from halfwidth.model.figures import moment
 from halfwidth.model.results import Status
+from halfwidth.pages.cures import CURES
 from halfwidth.stages.monitor.conclusion import Conclusion
 from halfwidth.stages.monitor.findings import Badge
 from halfwidth.stats.rule import Reason
@@ -39,6 +41,8 @@ class Overview:
     def state(self) -> Badge:
         if self.status is None:
             return Badge("Waiting for a worker", "plain")
+        if self.status.unread_since:
+            return Badge("Not watched", "bad")
         return _ENDS[self.status.stop.reason] if self.status.stop else Badge("Running", "notable")
 
     @cached_property
@@ -73,7 +77,23 @@ class Overview:
             return None
         if count := len(self.status.warnings):
             return Badge(f"{count} warning{'s' * (count > 1)}", "bad")
-        return None if self.status.stop else Badge("No warnings", "good")
+        if self.status.stop or self.status.unread_since:
+            return None
+        return Badge("Needs a look", "notable") if self.concerns else Badge("No warnings", "good")
+
+    @cached_property
+    def concerns(self) -> list[str]:
+        """Of a running experiment: what is no warning, and yet keeps it from being called well."""
+        if (status := self.status) is None or status.stop:
+            return []
+        found = [CURES[kind].title for kind in status.advice]
+        if status.recount_progress is None and not any(each.enrolled for each in status.variants):
+            found.append(CURES["no_assignments"].title)
+        elif status.tallies.events and not any(each.read for each in status.tallies.events.values()):
+            found += [CURES["no_outcomes"].title] * (status.recount_progress is None)
+        if status.quiet_since:
+            found.append(f"No assignment since {moment(status.quiet_since)}")
+        return list(dict.fromkeys(found))
 
     @property
     def is_in_trouble(self) -> bool:
@@ -91,6 +111,8 @@ class Overview:
             return None
         if self.status.stop:
             return self.status.stop.stopped_at
+        if self.status.unread_since:
+            return None
         left = self.status.forecast.seconds_left if self.status.forecast else None
         ends = [] if left is None or left > _LONGEST_FORECAST else [self.status.updated_at + timedelta(seconds=left)]
         if deadline := self.status.definition.get("deadline"):
@@ -98,11 +120,21 @@ class Overview:
         return min(ends, default=None)
 
 
-def ranked(statuses: Statuses) -> list[Overview]:
-    """Trouble first, then what still runs, by id so that rows stay put, and then the latest to stop."""
+def unread(statuses: Iterable[Status | None]) -> str:
+    """What to say first, if no worker is at work on some of these."""
+    if not (since := [each.unread_since for each in statuses if each and each.unread_since]):
+        return ""
+    which = f" for {len(since):,} experiments" * (len(since) > 1)
+    text = f"Nothing has been read since {min(since):%Y-%m-%d %H:%M:%S} UTC, so no guardrail is watched{which}."
+    return f"{text} Check that a worker is running."
 
-    def rank(each: Overview) -> tuple[bool, bool, float, str]:
+
+def ranked(statuses: Statuses) -> list[Overview]:
+    """Trouble first, then what needs a look, then what still runs, by id so that rows stay put, and then the latest to stop."""
+
+    def rank(each: Overview) -> tuple[bool, bool, bool, float, str]:
         stop = each.status.stop if each.status else None
-        return not each.is_in_trouble, stop is not None, -stop.stopped_at.timestamp() if stop else 0, each.id
+        ended = -stop.stopped_at.timestamp() if stop else 0
+        return not each.is_in_trouble, not each.concerns, stop is not None, ended, each.id
 
     return sorted((Overview(*item) for item in statuses.items()), key=rank)

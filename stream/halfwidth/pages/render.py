@@ -17,7 +17,7 @@ from halfwidth.model.experiment import Experiment
 from halfwidth.model.results import Status
 from halfwidth.pages import sections
 from halfwidth.pages.cures import CURES, FOR_A_TABLE
-from halfwidth.pages.overview import Overview, Statuses, ranked
+from halfwidth.pages.overview import Overview, Statuses, ranked, unread
 from halfwidth.pages.replayed import Replayed
 from halfwidth.stages.monitor import summary
 from halfwidth.stages.monitor.conclusion import GUARDS, Conclusion
@@ -65,6 +65,8 @@ def list_page(statuses: Statuses, search: str = "", page: int = 1) -> str:
         total=len(everything),
         running=sum(bool(each.status and not each.status.stop) for each in everything),
         troubled=sum(each.is_in_trouble for each in everything),
+        concerned=sum(bool(each.concerns) and not each.is_in_trouble for each in everything),
+        banner=unread(statuses.values()),
         search=search,
         page=page,
         pages=pages,
@@ -72,7 +74,7 @@ def list_page(statuses: Statuses, search: str = "", page: int = 1) -> str:
 
 
 def notice_page(title: str, text: str) -> str:
-    return _templates.get_template("notice.html").render(kind="live", title=title, text=text)
+    return _templates.get_template("notice.html").render(kind="live", title=title, text=text, banner="")
 
 
 def experiment_page(status: Status, kind: Kind, replayed: Replayed | None = None) -> str:
@@ -91,6 +93,7 @@ def experiment_page(status: Status, kind: Kind, replayed: Replayed | None = None
     return _templates.get_template("experiment.html").render(
         kind=kind,
         status=status,
+        banner=unread([status]),
         overview=Overview(status.experiment_id, status),
         control=experiment.variant_names[0],
         is_sealed=is_sealed,
@@ -110,6 +113,8 @@ def experiment_page(status: Status, kind: Kind, replayed: Replayed | None = None
         results=sections.results(findings, replayed.of_all_rows if replayed else [], toned if conclusion else None),
         segments=list(sections.segments(status, findings, toned)),
         guardrails=[] if conclusion else list(sections.guardrails(experiment, status, retired)),
+        traffic=list(sections.traffic(experiment, status)),
+        values=list(sections.values(experiment, status)),
         caveats=summary.caveats(experiment, status.stop or status) if conclusion else [],
         definition=yaml.safe_dump(status.definition, sort_keys=False, allow_unicode=True),
     )

@@ -8,17 +8,25 @@ from typing import NamedTuple
 from markupsafe import Markup
 
 from halfwidth.model.experiment import Experiment
-from halfwidth.model.figures import Scale
+from halfwidth.model.figures import NONE, PERCENT, Scale, number, units
 from halfwidth.model.results import Precision, Segment, Status, Verdict
+from halfwidth.model.times import to_datetime
 from halfwidth.pages import charts
 from halfwidth.stages.monitor.findings import BADGES, Badge, Finding, Tone
 from halfwidth.stages.monitor.history import MOST_CURVES
+from halfwidth.stats.guards import Guard
 
 Toned = Callable[[Tone], Tone]  # takes the green from a result that is in doubt
 
 _MOST_SEGMENT_CHARTS = 12  # the others have only their table
 _FURTHEST_FORECAST = 50  # times the units so far; a later stop would squeeze the curve into the axis
 _WORTH_EXPLAINING = 1.05  # the rule's half-width over the interval's
+_WAITS: dict[Guard, str] = {
+    "min_units": "for {design.min_units:,} units in each variant",
+    "min_events": "until a variant has about {design.min_events:,} units with the outcome, and as many without",
+    "mean_near_zero": "until the mean that it divides by is clearly not 0",
+    "zero_variance": "for the values to vary",
+}
 
 
 class Curve(NamedTuple):
@@ -50,6 +58,19 @@ class Guardrail(NamedTuple):
     precision: Precision
     limit: str
     state: Badge
+    seen: str
+
+
+class Series(NamedTuple):
+    event: str | None  # None for the assignments
+    total: int
+    chart: Markup
+
+
+class Values(NamedTuple):
+    subject: str
+    units: int
+    figures: list[str]  # the mean, the baseline, the least and the greatest
 
 
 def curves(experiment: Experiment, status: Status, findings: list[Finding]) -> Iterator[Curve]:
@@ -114,12 +135,37 @@ def guardrails(experiment: Experiment, status: Status, retired: set[str]) -> Ite
         metric = experiment.metric(each.metric)
         limit = "Any rise" if metric.better == "lower" else "Any fall"
         limit += f" beyond {_scale(experiment, each).size(metric.margin)}" if metric.margin else ""
-        state = Badge("Has not fired", "good" if metric.better else "plain")
+        state, waits = Badge("Has not fired", "good" if metric.better else "plain"), ""
         if each.variant in retired:
             state = Badge("Variant retired", "bad")
+        elif status.unread_since:
+            state = Badge("Not watched", "bad")
         elif each.guard and not (metric.relative and each.guard == "mean_near_zero"):  # which holds only its lift
-            state = Badge("Waiting for data", "plain")
-        yield Guardrail(each, limit, state)
+            state, waits = Badge("Can't fire yet", "plain"), f" It waits {_WAITS[each.guard]}."
+        own = next((own for own in status.values if own.metric == each.metric), None)
+        seen = f"It has seen {units(own.units)}" if own else ""  # an earlier release does not say
+        seen += f", {own.not_zero:,} of them with the outcome." if own and own.mean is not None else "." * bool(own)
+        yield Guardrail(each, limit, state, seen + waits.format(design=experiment.design))
+
+
+def traffic(experiment: Experiment, status: Status) -> Iterator[Series]:
+    if (own := status.traffic) is None:
+        return
+    excluded = tuple((to_datetime(each.start), to_datetime(each.until)) for each in experiment.exclude.periods)
+    for name, counts in [(None, own.assignments), *own.outcomes.items()]:
+        silent = tuple((each.start, each.until) for each in own.silences if each.event == name)
+        yield Series(name, sum(counts), charts.over_time(own.start, own.step_seconds, tuple(counts), silent, excluded))
+
+
+def values(experiment: Experiment, status: Status) -> Iterator[Values]:
+    for each in status.values:
+        metric = experiment.metric(each.metric)
+        is_rate = metric.aggregate == "any" or any(p.is_rate for p in status.precision if p.metric == each.metric)
+        means = each.mean, metric.baseline.mean if metric.baseline else None
+        spelled = [NONE if m is None else PERCENT.size(m) if is_rate else number(m) for m in means]
+        ends = [NONE if end is None else Scale().size(end) for end in (each.least, each.greatest)]
+        limits = f" ({', '.join(metric.limits_in_words)})" * bool(metric.limits_in_words)
+        yield Values(metric.name + limits, each.units, spelled + ends)
 
 
 def _scale(experiment: Experiment, precision: Precision) -> Scale:

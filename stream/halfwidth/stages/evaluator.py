@@ -18,12 +18,14 @@ from halfwidth.model.times import NEVER, EventTime
 from halfwidth.model.windows import Closing, Window
 from halfwidth.stages import segment_values
 from halfwidth.stages.closed_windows import spread_of, tie_break
+from halfwidth.stages.event_counts import QUARTER_HOUR
 from halfwidth.stages.rows import ANY_METRIC, Loss, unit_key
 from halfwidth.stats.arrays import Flags, Floats, Texts, Times
 
 Numbers = NDArray[np.intp]
 
 NONE = -1  # in place of a row, a variant that is not defined, or an event's id
+_MIX = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Assignments(NamedTuple):
@@ -143,6 +145,18 @@ def originals_of(outcomes: Outcomes, by_value: bool = True) -> Numbers:
         firsts = _least(groups, np.arange(len(rows)), outcomes.times[rows], outcomes.values[rows] * by_value)
         originals[rows] = rows[firsts[np.argsort(groups[firsts])][groups]]
     return originals
+
+
+def copies_in(outcomes: Outcomes, rows: Numbers) -> int:
+    """How many of these have no id, and equal another in unit, time and value. A bare date says too little."""
+    rows = rows[(outcomes.event_ids[rows] == NONE) & (outcomes.times[rows] % QUARTER_HOUR != 0)]
+    if len(rows) < 2:
+        return 0
+    hashes = np.zeros(len(rows), np.uint64)
+    for column in (outcomes.units, outcomes.times, outcomes.values):
+        hashes = ((hashes >> np.uint64(29)) ^ hashes ^ column[rows].view(np.uint64)) * _MIX
+    hashes.sort()
+    return int(np.count_nonzero(hashes[1:] == hashes[:-1]))
 
 
 def overlaps(experiment: Experiment, closing: Closing, starts: Times, loss: Loss) -> Flags:

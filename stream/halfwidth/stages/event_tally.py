@@ -7,17 +7,19 @@ from typing import TypeVar
 from msgspec import field
 
 from halfwidth.model.times import DAY, NEVER
-from halfwidth.stages.event_counts import IdCounts, NameCounts, add_reason
+from halfwidth.stages.event_counts import MOST_DAYS, IdCounts, NameCounts, add_reason
 from halfwidth.stages.packing import Packed
 
 Key = TypeVar("Key")
 
+MANY_SHARING = 20  # units, whose repeats have one id
+
 _NEAREST = 3
 _MOST_KEYS = 16
-_MOST_DAYS, _QUIET_DAY = 400, 0.05  # of the busiest
+_QUIET_DAY = 0.05  # of the busiest
 _COUNTS = (
     *("read", "without_id", "repeated", "conflicting", "used", "early", "after_window", "late"),
-    *("zeros", "amounts", "bare_dates"),
+    *("zeros", "amounts", "bare_dates", "ahead", "negatives", "without_value", "searched", "copies"),
 )
 
 
@@ -42,6 +44,12 @@ class EventTally(Packed):
     nearest: dict[str, float] = field(default_factory=dict)  # other names, with their similarity
     misspelled: dict[str, int] = field(default_factory=dict)  # outcomes whose names differ only in case or punctuation
     days: dict[int, tuple[float, int]] = field(default_factory=dict)  # under a lookback: a count and the earliest time
+    ahead: int = 0
+    negatives: int = 0
+    without_value: int = 0
+    searched: int = 0  # for copies, as their windows closed
+    copies: int = 0
+    sharing: dict[int, list[int]] = field(default_factory=dict)  # the units that repeat an id, both as digests
 
     @property
     def matched(self) -> int:
@@ -61,7 +69,7 @@ class EventTally(Packed):
     def _add_day(self, count: float, time: int) -> None:
         before, earliest = self.days.get(time // DAY, (0, time))
         self.days[time // DAY] = before + count, min(earliest, time)
-        if len(self.days) > _MOST_DAYS:
+        if len(self.days) > MOST_DAYS:
             del self.days[min(self.days, key=self.days.__getitem__)]
 
     def count(self, name: str, change: int = 1) -> None:
@@ -76,6 +84,14 @@ class EventTally(Packed):
     def count_misspelled(self, name: str, count: int) -> None:
         _add_bounded(self.misspelled, {name: count})
 
+    def note_repeat(self, event_id: int, unit: int) -> None:
+        """The ids that most units repeat are kept, and of the others the latest."""
+        units = self.sharing.setdefault(event_id, [])
+        if unit not in units and len(units) < MANY_SHARING:
+            units.append(unit)
+        if len(self.sharing) > _MOST_KEYS:
+            del self.sharing[min(self.sharing, key=lambda each: len(self.sharing[each]))]
+
     def add_near(self, names: dict[str, float]) -> None:
         self.nearest = dict(nlargest(_NEAREST, (self.nearest | names).items(), itemgetter(1, 0)))
 
@@ -88,6 +104,11 @@ class EventTally(Packed):
         self.zeros += counts.zeros
         self.amounts += counts.amounts
         self.bare_dates += counts.bare_dates
+        self.ahead += counts.ahead
+        self.negatives += counts.negatives
+        self.without_value += counts.without_value
+        for repeat in own.repeats:
+            self.note_repeat(*repeat)
         self._add_reasons(counts.rejected)
         _add_bounded(self.shapes, own.shapes)
 
@@ -101,6 +122,9 @@ class EventTally(Packed):
             self.count_age(age_bin, change)
         for count, time in other.days.values():
             self._add_day(count, time)
+        for event_id, units in other.sharing.items():
+            for unit in units:
+                self.note_repeat(event_id, unit)
         self._add_reasons(other.rejected)
         _add_bounded(self.shapes, other.shapes)
         _add_bounded(self.aliases, other.aliases)

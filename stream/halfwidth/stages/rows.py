@@ -11,6 +11,7 @@ from halfwidth.stages.event_counts import EventCounts
 from halfwidth.stages.packing import Packed, pack
 from halfwidth.stages.stage import Output, Stream
 from halfwidth.stages.tally import Tally
+from halfwidth.stages.timeline import Key
 
 # In `Observations.steps`, an enrolment is a variant's index. These are added to it for the two other steps.
 COUNTED = 64
@@ -161,6 +162,7 @@ class Observations(Packed, tag="observations.2"):
     segments: list[bytes] = field(default_factory=list)  # of each step's unit, if the experiment has any
     recounted: float | None = None  # the share of its log that this partition has read again
     waits_for: str | None = None  # what keeps its windows from closing; empty if nothing does any more
+    timeline: list[tuple[Key, int]] = field(default_factory=list)  # changes to its counts
 
 
 class JoinOutput(Packed, tag="joined.2"):

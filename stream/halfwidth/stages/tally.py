@@ -7,7 +7,7 @@ from halfwidth.stages.event_tally import EventTally
 from halfwidth.stages.packing import Packed
 
 MAX_UNKNOWN_VARIANTS = 20
-_MAX_LOSSES = 5
+_MAX_LOSSES, _MAX_LOST = 5, 50
 
 
 class Tally(Packed, tag="tally.2"):
@@ -28,6 +28,7 @@ class Tally(Packed, tag="tally.2"):
     last_start: int = -NEVER
     queued_units: int = 0  # under a cycle with no window: those that have their outcomes, counted yet or not
     excluded_units: int = 0  # those in a period are in `unobserved_before_counted` too
+    lost: list[tuple[int, int]] = field(default_factory=list)  # the intervals of the losses that left units out
 
     def of(self, name: str) -> EventTally:
         return self.events.get(name) or self.events.setdefault(name, EventTally())
@@ -47,6 +48,8 @@ class Tally(Packed, tag="tally.2"):
             self.add_unknown(name, count)
         for cause in other.losses:
             self.add_loss(cause)
+        for interval in other.lost:
+            self.add_lost(*interval)
         self.assignments.add(other.assignments)
         for name, event in other.events.items():
             self.of(name).add(event)
@@ -59,6 +62,9 @@ class Tally(Packed, tag="tally.2"):
         if name not in self.unknown_variants and len(self.unknown_variants) >= MAX_UNKNOWN_VARIANTS:
             name = "(others)"
         self.unknown_variants[name] = self.unknown_variants.get(name, 0) + count
+
+    def add_lost(self, start: int, end: int) -> None:
+        self.lost = list((dict(self.lost) | {start: max(end, dict(self.lost).get(start, end))}).items())[-_MAX_LOST:]
 
     def add_loss(self, cause: str) -> None:
         if cause not in self.losses and len(self.losses) < _MAX_LOSSES:

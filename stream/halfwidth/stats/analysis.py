@@ -12,6 +12,7 @@ from halfwidth.stats.design import Design
 from halfwidth.stats.precision import PrecisionRule
 from halfwidth.stats.rows import Rows
 from halfwidth.stats.state import State
+from halfwidth.stats.strays import Starts
 
 _TRACED = 4096  # rows at once, so that their traces stay in the processor's cache
 _UNTRACED = 65_536
@@ -22,11 +23,15 @@ def add_units(design: Design, state: State, rows: Rows) -> int:
     taken, harmful = 0, len(state.harmful)
     if design.cycle and state.cycle_end is None and len(rows) and (row := first(rows.in_n)) is not None:
         state.cycle_end = (int(rows.starts[row]) if design.origin is None else design.origin) + design.cycle
+        state.starts = Starts(int(rows.starts[row])) if design.origin is None else None
     with np.errstate(all="ignore"):  # an undefined statistic is NaN or infinite, and meets no rule
         while taken < len(rows) and state.reason is None and len(state.harmful) == harmful:
             _enter(design, state, rows[taken : taken + 1])
             if state.reason is None:
-                taken += _add_some(design, state, _until_change(design, state, rows[taken : taken + _UNTRACED]))
+                some = _until_change(design, state, rows[taken : taken + _UNTRACED])
+                taken += (added := _add_some(design, state, some))
+                if state.starts:
+                    state.starts.add(some.starts[:added][some.in_n[:added]])
         if len(state.harmful) > harmful:
             _check(design, state, with_primaries=not design.cycle)
     return taken
@@ -34,6 +39,8 @@ def add_units(design: Design, state: State, rows: Rows) -> int:
 
 def pass_time(design: Design, state: State, clock: int) -> None:
     """All units that started before this time are in. Check the rule if a cycle has ended."""
+    if state.starts and state.cycle_end is not None and clock >= state.cycle_end:
+        state.cycle_end, state.starts.origin = state.next_check(design), state.starts.launch
     if design.cycle and state.cycle_end is not None and clock >= state.cycle_end and state.reason is None:
         last_end = clock - (clock - state.cycle_end) % design.cycle
         for end in sorted({state.cycle_end, last_end}):  # between them, only a new phase can change the answer

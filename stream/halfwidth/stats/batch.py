@@ -10,19 +10,17 @@ from numpy.typing import NDArray
 from halfwidth.stats.arrays import Flags, Floats, Texts, first
 from halfwidth.stats.contrast import Contrast
 from halfwidth.stats.design import Design, Pair
-from halfwidth.stats.inference import Hypothesis
 from halfwidth.stats.labels import labelled
 from halfwidth.stats.precision import PrecisionRule
 from halfwidth.stats.quantiles import is_checkpoint
 from halfwidth.stats.rows import Rows
 from halfwidth.stats.rule import Reason
 from halfwidth.stats.sample import Trace
-from halfwidth.stats.sequential import AlwaysValidTest
+from halfwidth.stats.sequential import is_imbalanced
 from halfwidth.stats.state import Group, State
 
 GUARDRAIL_UNITS = 50_000  # where a guardrail's boundary is tightest, if nothing says how large the experiment will be
 _GUARDRAIL_WAITS = 5000  # units
-_BALANCE, _BALANCE_UNITS = AlwaysValidTest(0.001, Hypothesis()), 10_000  # of a covariate, and that test's n*
 _NEEDS_ALL = ("precision_reached", "power_reached")
 
 Key = TypeVar("Key")
@@ -138,7 +136,7 @@ class Batch:
                     Trace([s.of_x for s in samples[each]], own[each], x) for each in (0, pair.variant)
                 )
                 contrast = Contrast(control, treatment, self.design.allocation.phases_with(pair.variant))
-                found[index] = self.design.guards.passed(contrast) & _BALANCE.met(contrast, _BALANCE_UNITS, self._final)
+                found[index] = self.design.guards.passed(contrast) & is_imbalanced(contrast)
         return _firsts(found)
 
     def _n_star(self, index: int, contrast: Contrast, passed: Flags) -> tuple[int, float]:

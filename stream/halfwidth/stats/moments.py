@@ -58,6 +58,14 @@ class Moments:
     def n(self) -> int:
         return int(self.total(0, 0))
 
+    @property
+    def mean(self) -> float:
+        return self.centre_y + self.total(1, 0) / self.n
+
+    @property
+    def variance(self) -> float:
+        return self.total(2, 0) / self.n - (self.total(1, 0) / self.n) ** 2
+
     def total(self, i: int, j: int) -> float:
         """Σ (y − centre_y)^i (x − centre_x)^j."""
         return self.sums[_POSITION[i, j]] if self.sums else 0.0

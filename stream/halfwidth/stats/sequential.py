@@ -10,7 +10,7 @@ from halfwidth.stats import spending
 from halfwidth.stats.arrays import Flags, Floats, finite
 from halfwidth.stats.boundaries import always_valid, always_valid_p_value, z
 from halfwidth.stats.contrast import Contrast
-from halfwidth.stats.inference import Inference
+from halfwidth.stats.inference import Hypothesis, Inference
 from halfwidth.stats.rule import Reason, Rule
 
 Harm = Literal["ruled out", "likely", "undecided"]
@@ -62,6 +62,11 @@ class AlwaysValidTest(SequentialTest):
             return None
         statistic = np.maximum(self.hypothesis.excess(contrast.estimate), 0) / np.sqrt(variance)
         return finite(always_valid_p_value(statistic, contrast.n, n_star, self.alpha, self.hypothesis.sides))
+
+
+def is_imbalanced(contrast: Contrast) -> Flags:
+    """Whether two variants differ in something that no treatment can have changed."""
+    return AlwaysValidTest(0.001, Hypothesis()).met(contrast, 10_000, np.zeros(1, np.bool_))
 
 
 @dataclass(frozen=True)

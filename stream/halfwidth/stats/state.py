@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from halfwidth.stats.design import Design, Estimand, Pair
 from halfwidth.stats.rule import Reason
 from halfwidth.stats.sample import Sample
+from halfwidth.stats.strays import Starts
 
 Samples = list[Sample]  # by phase; never changed in place
 
@@ -40,6 +41,7 @@ class State(Group):
     harms: list[int] = field(default_factory=list)  # the guardrail pairs that have retired their treatment
     segments: list[dict[str, Group]] = field(default_factory=list)  # by value, with only the primary metrics
     unwatched: list[int] = field(default_factory=list)  # the guardrail pairs that have clearly moved the other way
+    starts: Starts | None = None  # where the cycles run from the first of them
 
     @classmethod
     def empty(cls, design: Design) -> "State":
@@ -54,6 +56,12 @@ class State(Group):
     @property
     def groups(self) -> list[Group]:
         return [self, *(group for values in self.segments for group in values.values())]
+
+    def next_check(self, design: Design) -> int | None:
+        """`cycle_end`, unless the units so far show that the cycles were begun by a stray."""
+        if not (design.cycle and self.cycle_end is not None and self.starts):
+            return self.cycle_end
+        return self.cycle_end + (self.starts.launch - self.cycle_end) % design.cycle
 
     def fit_phases(self, phases: int) -> None:
         """A phase that has no units may be added or taken away."""

@@ -33,7 +33,7 @@ Show = Callable[[Status], None]
 _BATCHES_A_SECOND = 4
 _LINES = 10
 _KEPT = 3
-_LAST_LOOK_SECONDS = 4  # in which an open page gets the result
+_LAST_LOOK_SECONDS = 5  # in which an open page gets the result
 
 
 def run_demo(in_process: bool, seconds: float, report: Path | None, as_json: bool) -> None:
@@ -43,9 +43,9 @@ def run_demo(in_process: bool, seconds: float, report: Path | None, as_json: boo
         console.print(f"To run this on real Kafka, install {missing}.")
     if in_process or missing:
         console.print("Running the same three stages in one process, without Kafka.")
-        last = asyncio.run(_with_page(console, partial(_in_process, console, seconds)))
+        last = asyncio.run(_with_page(console, report, partial(_in_process, console, seconds)))
     else:
-        last = _on_local_kafka(console, seconds)
+        last = _on_local_kafka(console, seconds, report)
     _show(console, last, report, as_json)
 
 
@@ -73,7 +73,7 @@ def _show(console: Console, last: Status, report: Path | None, as_json: bool) ->
         console.print(f"\nThe report is in {report}. Open it in a browser.")
 
 
-async def _with_page(console: Console, run: Callable[[Show], Awaitable[Status]]) -> Status:
+async def _with_page(console: Console, report: Path | None, run: Callable[[Show], Awaitable[Status]]) -> Status:
     def show(status: Status) -> None:
         site.statuses = {"checkout": status}
 
@@ -82,11 +82,13 @@ async def _with_page(console: Console, run: Callable[[Show], Awaitable[Status]])
         console.print(f"Watch it live at {address}experiment?id=checkout (the page ends with the demo)")
         site.statuses = {"checkout": None}
         last = await run(show)
+        kept = f"Its report is in {report.resolve()}." if report else "With --report FILE it leaves a report."
+        site.farewell = f"The demo has ended, and this is its result. {kept}"
         await asyncio.sleep(_LAST_LOOK_SECONDS if site.was_viewed else 0)
         return last
 
 
-def _on_local_kafka(console: Console, seconds: float) -> Status:
+def _on_local_kafka(console: Console, seconds: float, report: Path | None) -> Status:
     console.print(f"Starting Apache Kafka {KAFKA_VERSION} and a worker. The first run downloads Kafka.")
     with (
         tempfile.TemporaryDirectory(prefix="halfwidth-demo-") as scratch,
@@ -104,7 +106,8 @@ def _on_local_kafka(console: Console, seconds: float) -> Status:
                 if worker.poll() is not None:
                     raise UnavailableError(f"the demo's worker ended: {last_line(log)}")
 
-            return asyncio.run(_with_page(console, partial(_on_cluster, console, seconds, client, "checkout", check)))
+            run = partial(_on_cluster, console, seconds, client, "checkout", check)
+            return asyncio.run(_with_page(console, report, run))
 
 
 async def _on_cluster(

@@ -13,6 +13,7 @@ from halfwidth.model.events import (
     Outcome,
     Spelling,
     assignment_from,
+    default_value,
     outcome_from,
     parse_attributes,
     parse_value,
@@ -57,7 +58,7 @@ class EventBuilder:
         return self._build(rows, columns, dates, partial(_row, columns))
 
     def _default(self, name: str) -> str | float | None:
-        return 1.0 if name == "value" else self.implied.get(name)
+        return default_value() if name == "value" else self.implied.get(name)
 
     def _nested(self, fields: Fields, flat: list[str]) -> Fields:
         """A table has a column for each covariate, attribute and kind of id."""

@@ -1,35 +1,74 @@
-// Asks for this page again, and swaps in the parts that the server has changed, so that focus and typing survive.
-const main = document.querySelector("main");
-const connection = document.getElementById("connection");
-const sent = new Map([...main.children].map((part) => [part.id, part.outerHTML]));
+// Asks for this page again, and changes only what differs, so that focus, typing, a click and a selection survive.
+const banner = document.getElementById("connection");
+let farewell = ""; // from a server that is about to end
+let pressedUntil = 0;
 
-function show(page) {
-  const focused = document.activeElement;
-  const parts = [...page.querySelector("main").children];
-  const kept = new Set(parts.filter((part) => sent.get(part.id) === part.outerHTML).map((part) => part.id));
-  for (const part of [...main.children]) if (!kept.has(part.id)) part.remove();
-  sent.clear();
-  parts.forEach((part, place) => {
-    sent.set(part.id, part.outerHTML);
-    const shown = kept.has(part.id) ? document.getElementById(part.id) : part;
-    if (main.children[place] !== shown) main.insertBefore(shown, main.children[place] ?? null);
-  });
-  if (!focused.isConnected) document.getElementById(focused.id)?.focus({ preventScroll: true });
+addEventListener("pointerdown", () => (pressedUntil = Date.now() + 5000));
+for (const end of ["pointerup", "pointercancel"]) addEventListener(end, () => (pressedUntil = Date.now() + 100));
+
+const isSelected = (node) => !getSelection().isCollapsed && getSelection().containsNode(node, true);
+
+function update(shown, sent) {
+  if (shown.nodeType !== Node.ELEMENT_NODE) {
+    if (shown.data !== sent.data && !isSelected(shown)) shown.data = sent.data;
+  } else if (!shown.isEqualNode(sent)) {
+    for (const name of shown.getAttributeNames()) if (!sent.hasAttribute(name)) shown.removeAttribute(name);
+    for (const each of sent.attributes) if (shown.getAttribute(each.name) !== each.value) shown.setAttributeNode(each.cloneNode());
+    updateChildren(shown, sent);
+  }
+}
+
+function updateChildren(shown, sent) {
+  const byId = new Map([...shown.children].map((child) => [child.id, child]));
+  let next = shown.firstChild;
+  for (const child of [...sent.childNodes]) {
+    const own = child.id ? byId.get(child.id) : next && !next.id ? next : null;
+    if (own?.nodeName !== child.nodeName) {
+      shown.insertBefore(child, next);
+      continue;
+    }
+    // A node that is moved loses its focus and its selection, so those before it make way instead.
+    const staysPut = own.parentNode && (own.contains(document.activeElement) || isSelected(own));
+    while (staysPut && next !== own) next = removed(next);
+    if (own === next) next = own.nextSibling;
+    else shown.insertBefore(own, next);
+    update(own, child);
+  }
+  while (next) next = removed(next);
+}
+
+function removed(node) {
+  const next = node.nextSibling;
+  node.remove();
+  return next;
+}
+
+function say(text) {
+  if (banner.textContent !== text) banner.textContent = text;
 }
 
 async function refresh() {
-  let trouble = "";
   try {
-    if (!document.hidden) {
-      const answer = await fetch(location.href, { signal: AbortSignal.timeout(30000) });
-      show(new DOMParser().parseFromString(await answer.text(), "text/html"));
-      if (answer.headers.has("Halfwidth-Stale")) trouble = "Kafka can't be read, so these figures may be out of date.";
+    const answer = await fetch(location.href, { signal: AbortSignal.timeout(30000) });
+    const page = new DOMParser().parseFromString(await answer.text(), "text/html");
+    const isStale = answer.headers.has("Halfwidth-Stale");
+    say(isStale ? "Kafka can't be read, so these figures may be out of date." : page.getElementById("connection").textContent);
+    farewell = decodeURIComponent(answer.headers.get("Halfwidth-Farewell") ?? "");
+    if (farewell || Date.now() > pressedUntil) {
+      document.title = page.title;
+      for (const part of ["header", "main"]) update(document.querySelector(part), page.querySelector(part));
     }
   } catch {
-    trouble = "The server can't be reached, so these figures may be out of date.";
+    say("The server can't be reached, so these figures may be out of date.");
   }
-  if (connection.textContent !== trouble) connection.textContent = trouble;
-  setTimeout(refresh, 1000);
+  if (farewell) {
+    banner.className = "notable";
+    say(farewell);
+    for (const each of document.querySelectorAll("nav, form")) each.remove();
+    for (const link of document.querySelectorAll("a")) link.removeAttribute("href");
+  } else {
+    setTimeout(refresh, document.hidden ? 3000 : 1000);
+  }
 }
 
 refresh();

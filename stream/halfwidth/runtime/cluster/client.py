@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field
+from datetime import datetime
 from itertools import islice
 from math import ceil
 from typing import Literal
@@ -31,6 +32,8 @@ from halfwidth.stages.stage import Record
 
 Change = Literal["created", "updated", "amended", "unchanged"]
 
+_OVERDUE = 25 * times.SECOND  # for a status, which a worker sends every 10 s
+
 
 @dataclass
 class Catalog:
@@ -45,6 +48,16 @@ class Catalog:
     @property
     def ids(self) -> list[str]:
         return sorted((self.definitions.keys() | self.statuses.keys()) - self.deleted)
+
+    def note_unread(self, now: int) -> None:
+        """Mark the running experiments of each task that has published nothing for too long."""
+        latest: dict[int | None, datetime] = {}
+        for each in self.statuses.values():
+            latest[each.task] = max(each.updated_at, latest.get(each.task, each.updated_at))
+        for name, each in self.statuses.items():
+            is_watched = each.stop or each.task is None or times.from_datetime(latest[each.task]) > now - _OVERDUE
+            if (since := None if is_watched else latest[each.task]) != each.unread_since:
+                self.statuses[name] = msgspec.structs.replace(each, unread_since=since)
 
     def require(self, name: str) -> None:
         if name in self.deleted:
@@ -106,6 +119,7 @@ class Client:
             with suppress(ValueError, RecursionError):  # not a worker's record
                 status = msgspec.json.decode(value, type=Status)
                 catalog.statuses[status.experiment_id] = status
+        catalog.note_unread(times.now())
         return catalog
 
     async def create_topics(self, layout: Layout) -> dict[str, int]:

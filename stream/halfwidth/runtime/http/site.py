@@ -36,6 +36,7 @@ class Site:
         self.statuses: Statuses = {}
         self.is_stale = False
         self.was_viewed = False
+        self.farewell = ""  # with which an open page stops asking, since the server is about to end
         self._pages: dict[str, tuple[Status, asyncio.Future[str]]] = {}  # the latest to be asked for last
 
     @asynccontextmanager
@@ -82,6 +83,7 @@ class Site:
     def _html(self, page: str, status: int = 200) -> web.Response:
         self.was_viewed = True
         headers = _HEADERS | ({"Halfwidth-Stale": "1"} if self.is_stale else {})
+        headers |= {"Halfwidth-Farewell": quote(self.farewell, errors="replace")} if self.farewell else {}
         body = page.encode(errors="replace")
         return web.Response(body=body, status=status, content_type="text/html", charset="utf-8", headers=headers)
 

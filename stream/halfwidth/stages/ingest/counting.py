@@ -4,9 +4,9 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import cast
 
-from halfwidth.model.events import Assignment, Outcome
+from halfwidth.model.events import Assignment, Outcome, are_defaults
 from halfwidth.model.ids import UNIT_ID, shape_of
-from halfwidth.stages.event_counts import QUARTER_HOUR, IdCounts, NameCounts, add_reason
+from halfwidth.stages.event_counts import AHEAD, QUARTER_HOUR, IdCounts, NameCounts, add_reason, by_quarter
 from halfwidth.stages.ingest.readers import Events, Item
 from halfwidth.stages.rows import Latest, latest_of
 
@@ -15,13 +15,16 @@ _SAMPLED = 16  # of each name in a round, for what is too slow to learn of every
 _Name = tuple[str, str | None]  # with the experiment that an outcome names
 
 
-def count_assignments(events: Events) -> list[NameCounts]:
+def count_assignments(events: Events, read_at: int) -> list[NameCounts]:
     groups: defaultdict[str, list[Assignment]] = defaultdict(list)
     for event in events.assignments:
         groups[event.experiment_id].append(event)
-    counts: dict[_Name, NameCounts] = {
-        (name, None): NameCounts(name, None, len(group), _by_kind(group)) for name, group in groups.items()
-    }
+    counts: dict[_Name, NameCounts] = {}
+    for name, group in groups.items():
+        times = cast("list[int]", [each.timestamp for each in group])
+        own = counts[name, None] = NameCounts(name, None, len(group), _by_kind(group))
+        own.quarters = by_quarter(times, min(times), latest := max(times))
+        own.ahead = sum(time > read_at + AHEAD for time in times) if latest > read_at + AHEAD else 0
     return _with_rejected(counts, events, of_assignments=True)
 
 
@@ -37,9 +40,12 @@ def count_outcomes(events: Events, read_at: int) -> tuple[list[NameCounts], list
         bare_dates = 0
         if not all(time % QUARTER_HOUR for time in _sample(times)):
             bare_dates = sum(not time % QUARTER_HOUR for time in times)
-        counts[name] = NameCounts(
+        own = counts[name] = NameCounts(
             *name, len(group), _by_kind(group), {}, zeros, amounts, bare_dates, [min(times), *_sample(times)]
         )
+        own.quarters = by_quarter(times, own.times[0], latest[name])
+        own.negatives = sum(value < 0 for value in values) if amounts and min(values) < 0 else 0
+        own.without_value = sum(are_defaults(values))
     return _with_rejected(counts, events, of_assignments=False), latest_of(latest, read_at)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from halfwidth.model.errors import InputError
-from halfwidth.model.events import parse_value
+from halfwidth.model.events import are_defaults, default_value, parse_value
 from halfwidth.model.sources import AssignmentPaths, Constant, OutcomePaths, Paths, Source
 from halfwidth.stages.ingest.envelopes import Fields
 from halfwidth.stages.ingest.paths import ABSENT, filled, find, first_of
@@ -54,7 +54,7 @@ def fields_of(event: Fields, paths: AssignmentPaths | OutcomePaths, source: Sour
 
 def scaled(value: float, scale: float) -> float:
     try:
-        return parse_value(value * scale)
+        return default_value(scale) if any(are_defaults([value])) else parse_value(value * scale)
     except InputError as error:
         raise InputError(f"value: {error}") from None
 
@@ -65,8 +65,9 @@ def value_from(found: Sequence[Any], choices: Choices, preset: str | None) -> An
     A constant stands in for a value that is absent, but not for one that is null.
     """
     if not choices:
-        return 1
-    fallback = next((each.constant for each in choices if isinstance(each, Constant)), None)
+        return default_value()
+    fallback: Any = next((each.constant for each in choices if isinstance(each, Constant)), None)
+    fallback = default_value() if found and fallback == "1" else fallback
     value = next((each for each in map(filled, found) if each is not None), None)
     if preset == "statsig" and fallback and (value is None or _is_label(value)):
         return fallback

@@ -31,7 +31,7 @@ def route(events: Events, partitions: int, read_at: BrokerTime) -> list[Output]:
     # Counts cost join something for every experiment, so the partitions take turns.
     homes = [each.partition or 0 for each in outputs] or range(partitions)
     home = homes[crc32(read_at.to_bytes(8)) % len(homes)]
-    event_counts = _event_counts(count_assignments(events), counts, events.aliases, partitions, home)
+    event_counts = _event_counts(count_assignments(events, read_at), counts, events.aliases, partitions, home)
     for partition, rows in event_counts.items():
         outputs += [Output("units", part, partition=partition) for part in pack_in_parts(rows, partial(_rows, read_at))]
     # Every partition gets `latest`, with outcomes or without, so that all agree on what the hold has lost.

@@ -1,6 +1,7 @@
 """What every experiment does in join: it enrols units, and gathers what monitor is to hear."""
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,6 +17,7 @@ from halfwidth.stages.rows import COUNTED, LEFT, Loss, Observations, unit_key
 from halfwidth.stages.tally import Tally
 
 _NOTHING = Tally()
+_MOST_COUNTS = 5000  # of the timeline, in one record
 
 
 class ExperimentState(Packed, tag="experiment.2"):
@@ -45,7 +47,7 @@ class Aggregator(ABC):
         self._starts_at, self._deadline = experiment.starts_at, experiment.deadline or NEVER
         self._excludes_units = bool(experiment.exclude.all_hashes)
         self._listed = 0  # of `enrolled`, which are only there to be tallied once
-        self._tallies = OutcomeTallies(experiment)
+        self.outcomes = OutcomeTallies(experiment)
         self._restarted: dict[bytes, tuple[Unit, Enrolment]] = {}  # those whose outcomes `settle` is to tally
         self._starts: list[EventTime] = []  # of this round's assignments
         self._steps = bytearray()
@@ -126,24 +128,27 @@ class Aggregator(ABC):
         if (new.variant, new.start, new.segments) != (enrolment.variant, previous, enrolment.segments):
             self._step(LEFT + enrolment.variant, enrolment)
             self._step(new.variant, new)
+        # Once a round, however often the start moves.
+        if (new.variant, new.start) != (enrolment.variant, previous) and key not in self._restarted:
+            self.outcomes.withdraw_before(enrolment)
+            for outcome in self._read_by(key, unit):
+                self.outcomes.note(enrolment, outcome, -1)
+            self._restarted[key] = unit, enrolment
         enrolment.variant, enrolment.start = new.variant, new.start
         enrolment.covariates, enrolment.segments = new.covariates, new.segments
         if new.start < previous:
-            if key not in self._restarted:  # once a round, however often the start moves
-                self._note_ages(self._tallies.withdrawn, key, unit, previous)
-                self._restarted[key] = unit, enrolment
             self._start(key, unit, enrolment, previous, read_at)
 
     def settle(self) -> None:
         """Tally the stored outcomes of units that have a new start. Call it before a save, or a window's close."""
         for key, (unit, enrolment) in self._restarted.items():
-            self._note_ages(self._tallies.ages, key, unit, enrolment.start)
+            for outcome in self._read_by(key, unit):
+                self.outcomes.note(enrolment, outcome)
         self._restarted.clear()
 
-    def _note_ages(self, ages: dict[str, list[int]], key: bytes, unit: Unit, start: EventTime) -> None:
-        for outcome in self._units.outcomes(key, unit):
-            if outcome.metric in ages and not outcome.is_repeat and self.sees(outcome):
-                ages[outcome.metric].append(outcome.time - start)
+    def _read_by(self, key: bytes, unit: Unit) -> list[StoredOutcome]:
+        stored = self._units.outcomes(key, unit)
+        return [each for each in stored if each.metric in self._events and not each.is_repeat and self.sees(each)]
 
     @abstractmethod
     def observe(self, key: bytes, unit: Unit, enrolment: Enrolment, outcome: StoredOutcome) -> None:
@@ -168,7 +173,7 @@ class Aggregator(ABC):
         steps, closed, tally = bytes(self._steps), self._closed, self.tally
         values, times = np.array(self._values, np.float64).tobytes(), np.array(self._step_starts, np.int64).tobytes()
         tally.units, tally.excluded_units = len(self.enrolled) - self._listed, tally.excluded_units + self._listed
-        self._tallies.add_to(tally)
+        self.outcomes.add_to(tally)
         if starts := self._starts:
             tally.assignments.used, tally.first_start, tally.last_start = len(starts), min(starts), max(starts)
             starts.clear()
@@ -182,7 +187,11 @@ class Aggregator(ABC):
             end = row_bytes * sum(COUNTED <= step < LEFT for step in steps[:cut])
             yield Observations(self.id, steps[:cut], values[:end], starts=times[: 8 * cut], segments=segments[:cut])
             steps, values, times, segments = steps[cut:], values[end:], times[8 * cut :], segments[cut:]
-        if steps or tally != _NOTHING:
-            yield Observations(self.id, steps, values, tally=tally, starts=times, segments=segments)
+        timeline, self.outcomes.timeline = list(self.outcomes.timeline.items()), Counter()
+        while len(timeline) > _MOST_COUNTS:
+            yield Observations(self.id, timeline=timeline[-_MOST_COUNTS:])
+            del timeline[-_MOST_COUNTS:]
+        if steps or timeline or tally != _NOTHING:
+            yield Observations(self.id, steps, values, tally=tally, starts=times, segments=segments, timeline=timeline)
         for start in range(0, len(closed), size):
             yield Observations(self.id, closed=closed[start : start + size])

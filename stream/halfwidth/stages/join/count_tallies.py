@@ -23,6 +23,7 @@ def add_event_counts(
     for counts in event_counts.assignments:
         for each in audience.by_label.get(counts.name, ()):
             each.aggregator.tally.assignments.add_counts(counts, each.definition.kind_of_id)
+            each.aggregator.outcomes.add_read(None, counts.quarters)
             each.unseen.discard(None)
             yield each
     for counts in event_counts.outcomes:
@@ -40,6 +41,7 @@ def _add_outcomes(counts: NameCounts, audience: Audience) -> Iterator[JoinedExpe
             continue
         if name == counts.name:
             each.aggregator.tally.of(name).add_counts(counts, each.definition.kind_of_id)
+            each.aggregator.outcomes.add_read(name, counts.quarters)
             each.unseen.discard(name)
             if each.definition.lookbacks:
                 each.aggregator.tally.of(name).count_days(counts)

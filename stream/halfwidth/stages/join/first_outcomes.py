@@ -27,7 +27,7 @@ class FirstOutcomes(Aggregator):
     def observe(self, key: bytes, unit: Unit, enrolment: Enrolment, outcome: StoredOutcome) -> None:
         if outcome.metric in self._events and outcome.experiment in self.scopes and enrolment.counted != UNOBSERVED:
             if not outcome.is_repeat and key not in self._restarted:
-                self._tallies.ages[outcome.metric].append(outcome.time - enrolment.start)
+                self.outcomes.note(enrolment, outcome)
             self._offer(key, enrolment, outcome)
 
     def drain(self) -> Iterator[Observations]:

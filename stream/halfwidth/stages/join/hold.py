@@ -7,6 +7,7 @@ from typing import NamedTuple
 from zlib import crc32
 
 from halfwidth.model.experiment import Experiment
+from halfwidth.model.ids import PLACEHOLDERS
 from halfwidth.model.times import NEVER, Duration, EventTime
 from halfwidth.stages.join.state import JoinState
 from halfwidth.stages.join.timers import Timers
@@ -72,7 +73,9 @@ class HoldBuffer:
             start = self._state.last_start = max(self._state.last_start, self._watermark.hold_starts(batch.read_at))
             held = HeldOutcomes(list(dict.fromkeys(units)), latest, offset=offset)
             serial = self._outcomes.push(writes, start, pack(held))
-        columns = batch.metrics, batch.values, batch.times, batch.event_ids, batch.experiments
+        ids = batch.event_ids
+        ids = ids if PLACEHOLDERS.isdisjoint(ids) else [None if each in PLACEHOLDERS else each for each in ids]
+        columns = batch.metrics, batch.values, batch.times, ids, batch.experiments
         read = (compress(column, is_read) for column in columns)
         outcomes = map(StoredOutcome, repeat(serial), *read, repeat(False), repeat(recount))
         return ReadOutcomes(units, outcomes, batch.kind, recount)

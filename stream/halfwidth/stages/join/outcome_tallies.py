@@ -2,13 +2,18 @@
 
 from bisect import bisect_right
 from collections import Counter
+from collections.abc import Mapping
 from functools import partial
 from typing import Literal
 
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.windows import Window
 from halfwidth.stages.ages import EDGES, bin_of
+from halfwidth.stages.evaluator import codes_of
+from halfwidth.stages.event_counts import QUARTER_HOUR
+from halfwidth.stages.join.units import Enrolment, StoredOutcome
 from halfwidth.stages.tally import Tally
+from halfwidth.stages.timeline import ASSIGNMENTS, BEFORE, Key, Series
 
 Fate = Literal["used", "late", "early", "after_window"]
 
@@ -18,6 +23,8 @@ class OutcomeTallies:
         # By outcome name: the ages to tally in this round, and to take back, as if all windows were open.
         self.ages: dict[str, list[int]] = {name: [] for name in experiment.events}
         self.withdrawn: dict[str, list[int]] = {name: [] for name in experiment.events}
+        self.timeline: Counter[Key] = Counter()  # this round's changes
+        self.codes, self._ends = codes_of(experiment), list(experiment.watched_for.values())
         self.windows: dict[str, list[tuple[int, Window]]] = {name: [] for name in experiment.events}  # with their bits
         for place, closing in enumerate(experiment.closings):
             for column, window in closing.columns.items():
@@ -32,6 +39,30 @@ class OutcomeTallies:
             name: sorted({*EDGES, *(edge for _, window in each for edge in window[:2])})
             for name, each in self.windows.items()
         }
+
+    def add_read(self, name: str | None, quarters: Mapping[int, int]) -> None:
+        """None is for assignments."""
+        code = ASSIGNMENTS if name is None else self.codes[name]
+        for quarter, count in quarters.items():
+            self.timeline[code, Series.read, 0, quarter] += count
+
+    def note(self, enrolment: Enrolment, outcome: StoredOutcome, sign: int = 1) -> None:
+        """As if all its unit's windows were open."""
+        (self.ages if sign > 0 else self.withdrawn)[outcome.metric].append(outcome.time - enrolment.start)
+        self.note_time(enrolment, outcome, sign)
+
+    def note_time(self, enrolment: Enrolment, outcome: StoredOutcome, sign: int = 1) -> None:
+        age, code = outcome.time - enrolment.start, self.codes[outcome.metric]
+        if 0 <= age < self._ends[code]:
+            self.timeline[code, Series.used, enrolment.variant, outcome.time // QUARTER_HOUR] += sign
+        elif age >= -BEFORE and sign > 0 and code not in (before := enrolment.before or []):
+            enrolment.before = [*before, code]
+            self.timeline[code, Series.before, enrolment.variant, enrolment.start // QUARTER_HOUR] += 1
+
+    def withdraw_before(self, enrolment: Enrolment) -> None:
+        for code in enrolment.before or ():
+            self.timeline[code, Series.before, enrolment.variant, enrolment.start // QUARTER_HOUR] -= 1
+        enrolment.before = None
 
     def fate(self, name: str, age: int, closed: int = 0) -> Fate:
         """`closed` has the bits of the unit's closed windows. Without a window, none is used until it is the first."""

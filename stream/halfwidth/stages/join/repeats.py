@@ -6,7 +6,7 @@ This spares storing most repeats, and tallies them. No value depends on it: a wi
 from operator import attrgetter
 from zlib import crc32
 
-from halfwidth.stages.event_counts import IdCounts, NameCounts
+from halfwidth.stages.event_counts import IdCounts, NameCounts, digests
 from halfwidth.stages.join.units import StoredOutcome, Unit
 
 _REMEMBERED = 256  # ids for each unit, in 4 bytes each
@@ -33,6 +33,7 @@ class Repeats:
         counts = self.counts.setdefault(name, NameCounts(*name, by_kind={self._kind: IdCounts()})).by_kind[self._kind]
         counts.repeated += 1
         counts.conflicting += outcome.value != original.value
+        counts.repeats.append(digests(outcome.event_id or "", key))
         return original is outcome or (outcome.time, outcome.value) < (original.time, original.value)
 
     def _original(self, key: bytes, unit: Unit, outcome: StoredOutcome) -> StoredOutcome:

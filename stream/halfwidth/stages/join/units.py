@@ -40,6 +40,7 @@ class Enrolment(msgspec.Struct, array_like=True, gc=False, omit_defaults=True):
     covariates: list[float] | None = None  # until it is counted
     lost_until: EventTime | None = None  # the latest outcome that had left the hold when it enrolled
     segments: bytes = b""  # packed
+    before: list[int] | None = None  # the places of the names of which it has an outcome just before its start
 
 
 class Unit(Packed, tag=2):

@@ -13,7 +13,7 @@ from halfwidth.stages.evaluator import (
     NONE,
     Outcomes,
     blank_rows,
-    codes_of,
+    copies_in,
     covariate_places,
     fill,
     is_excluded,
@@ -49,8 +49,7 @@ class Windows(Aggregator):
         self.queues = [OpenWindows(store, self.id, place, each) for place, each in enumerate(experiment.closings)]
         self._first_end = min(window.end for window in experiment.windows)
         self.shortest_grace = min(window.grace for window in experiment.windows)
-        self._readers, self._first_delay = self._tallies.windows, self._tallies.first_delay
-        self._codes = codes_of(experiment)
+        self._readers, self._first_delay = self.outcomes.windows, self.outcomes.first_delay
         self._paged_ids: dict[bytes, set[tuple[str, str | None]]] = {}  # of units with late outcomes in this round
         self._late_until = -NEVER
         self._lost_until: EventTime | None = None
@@ -73,18 +72,20 @@ class Windows(Aggregator):
         )
 
     def observe(self, key: bytes, unit: Unit, enrolment: Enrolment, outcome: StoredOutcome) -> None:
-        ages, age = self._tallies.ages.get(outcome.metric), outcome.time - enrolment.start
-        if ages is None or outcome.is_repeat or outcome.experiment not in self.scopes or key in self._restarted:
+        is_read = outcome.metric in self._events and outcome.experiment in self.scopes
+        if not is_read or outcome.is_repeat or key in self._restarted:
             return
         if not enrolment.counted:
-            ages.append(age)
+            self.outcomes.note(enrolment, outcome)
             return
-        event = self.tally.of(outcome.metric)
+        event, age = self.tally.of(outcome.metric), outcome.time - enrolment.start
         event.count_age(bin_of(age))
         if enrolment.counted != UNOBSERVED:
-            fate = self._tallies.fate(outcome.metric, age, enrolment.counted)
+            fate = self.outcomes.fate(outcome.metric, age, enrolment.counted)
             is_repeat = fate == "late" and (may_be_forgotten(unit, outcome) or self._is_in_pages(key, unit, outcome))
             event.count("repeated" if is_repeat else fate)
+            if fate != "late":
+                self.outcomes.note_time(enrolment, outcome)
 
     def _is_in_pages(self, key: bytes, unit: Unit, outcome: StoredOutcome) -> bool:
         if outcome.event_id is None or not unit.has_pages:
@@ -167,7 +168,7 @@ class Windows(Aggregator):
         starts, values = _starts_of(closes), blank_rows(experiment, list(closes))
         if experiment.covariates:
             values[:, covariate_places(experiment)] = [each.covariates for each in enrolments]
-        codes, sees, stored, units = self._codes, self.sees, list[StoredOutcome](), list[int]()
+        codes, sees, stored, units = self.outcomes.codes, self.sees, list[StoredOutcome](), list[int]()
         for number, (key, (unit, _, _)) in enumerate(closes.items()):
             for each in self._units.outcomes(key, unit):
                 if each.metric in codes and sees(each):
@@ -184,29 +185,31 @@ class Windows(Aggregator):
         outcomes = Outcomes(columns[0], columns[1], columns[2], np.array([each.value for each in stored]), columns[3])
         originals = originals_of(outcomes)
         rows = np.flatnonzero(originals == np.arange(len(stored)))
-        self.tally.outcomes += len(fill(experiment, experiment.closings[place], values, starts, outcomes, rows)[0])
+        inside = fill(experiment, experiment.closings[place], values, starts, outcomes, rows)[0]
+        self.tally.outcomes += len(inside)
+        for name in experiment.added_up if len(inside) else ():
+            event, own = self.tally.of(name), inside[outcomes.names[inside] == codes[name]]
+            event.searched, event.copies = event.searched + len(own), event.copies + copies_in(outcomes, own)
         if len(rows) < len(stored):
-            self._tally_missed_repeats(stored, originals.tolist(), starts[units].tolist(), place)
+            self._tally_missed_repeats(stored, originals.tolist(), [enrolments[each] for each in units], place)
         return values
 
     def _tally_missed_repeats(
-        self, stored: list[StoredOutcome], originals: list[int], starts: list[int], place: int
+        self, stored: list[StoredOutcome], originals: list[int], enrolments: list[Enrolment], place: int
     ) -> None:
         """Those that were not noticed as they came."""
         firsts: dict[int, StoredOutcome] = {}
-        for each, original, start in zip(stored, originals, starts, strict=True):
+        for each, original, enrolment in zip(stored, originals, enrolments, strict=True):
             first = firsts.setdefault(original, each)
             if first is not each and not each.is_repeat and self._readers[each.metric][0][0] == 1 << place:  # so, once
-                self._tallies.withdrawn[each.metric].append(each.time - start)
+                self.outcomes.note(enrolment, each, -1)
                 self.tally.of(each.metric).repeated += 1
                 self.tally.of(each.metric).conflicting += each.value != first.value
 
     def _leave_out(self, key: bytes, unit: Unit, enrolment: Enrolment) -> None:
         """The outcomes that only its open windows would have used are now those of a unit outside the experiment."""
         self.tally.unobserved_before_counted += not enrolment.counted >> self._experiment.counting_closing & 1
-        ages: dict[str, list[int]] = {name: [] for name in self._events}
-        self._note_ages(ages, key, unit, enrolment.start)
-        for name, age in ((name, age) for name, each in ages.items() for age in each):
+        for name, age in ((each.metric, each.time - enrolment.start) for each in self._read_by(key, unit)):
             bits = sum({bit for bit, window in self._readers[name] if window.delay <= age < window.end})
             self.tally.of(name).used -= bool(bits) and not bits & enrolment.counted
         enrolment.counted = UNOBSERVED
@@ -219,11 +222,14 @@ class Windows(Aggregator):
         }
         if found:
             self.tally.add_loss(_HOLD)
+            self.tally.add_lost(-NEVER, max(closes[key][1].lost_until or 0 for key in found))
         for loss in self._losses.intervals + self._state.losses:
             overlapped = overlaps(self._experiment, closing, _starts_of(closes), loss)
             if overlapped.any():
                 self.tally.add_loss(loss.cause)
-                found = found.union(compress(closes, overlapped & loss.certain))
+                if loss.certain:
+                    self.tally.add_lost(loss.start, loss.end)
+                    found = found.union(compress(closes, overlapped))
         return found
 
 

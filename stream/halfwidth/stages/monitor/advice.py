@@ -17,7 +17,7 @@ def advice(tracker: Tracker, forecast: Forecast | None, is_precise: bool, now: i
     each = progress.counted / tracker.n if tracker.n else 1  # enrolled units for each that gets a value
     ends = (forecast.low, forecast.high) if forecast else (limit or 0, limit or 0)
     least, most = (ceil(min(end, limit or end) * each) for end in ends)
-    cycle, cycle_end = tracker.experiment.cycle, progress.analysis.cycle_end
+    cycle, cycle_end = tracker.experiment.cycle, progress.analysis.next_check(tracker.design)
     if cycle and cycle_end and cycle_end - cycle > progress.enrolled_starts.last:
         is_precise = False  # all were checked, and a blind status can take them for more precise than they are
     if enrolled >= most or is_precise:

@@ -6,9 +6,12 @@ from typing import NamedTuple
 
 from halfwidth.model import times
 from halfwidth.model.errors import quoted
+from halfwidth.model.figures import listed
 from halfwidth.model.metric import Aggregate, Metric
 from halfwidth.model.results import AlertKind
+from halfwidth.stages.event_tally import EventTally
 from halfwidth.stages.monitor.balance import Balance
+from halfwidth.stages.monitor.data_checks import unexpected_means
 from halfwidth.stages.monitor.segment_balance import SegmentValue
 from halfwidth.stages.monitor.tracker import Tracker
 from halfwidth.stats.labels import UNKNOWN
@@ -43,6 +46,7 @@ def warnings(tracker: Tracker, readouts: list[Readout], hidden: bool) -> dict[Al
         | dict(_of_attributes(tracker))
         | dict(_of_events(tracker))
         | dict(_of_ties(tracker, readouts))
+        | dict(unexpected_means(tracker, hidden))
     )
     for kind, texts in incidents(tracker).items():
         if texts:
@@ -181,11 +185,10 @@ def _of_events(tracker: Tracker) -> Iterator[tuple[AlertKind, str]]:
             f"{tally.multiple_variants:,} of {tally.units:,} units were assigned to more than one variant. "
             "Each counts in its first, which dilutes the effect; check that assignment is sticky.",
         )
-    outcomes = tally.outcomes + tally.late_outcomes
-    if tally.late_outcomes > TOLERATED * outcomes:
+    if late := [f"{e.late:,} of {e.used + e.late:,} outcomes {quoted(name)}" for name, e in _late(tracker).items()]:
         yield (
             "late_outcomes",
-            f"{tally.late_outcomes:,} of {outcomes:,} outcomes came after their window had closed, "
+            f"{listed(late)} came after their window had closed, "
             "and do not count; to take them, amend the experiment with a longer `grace`.",
         )
     if tally.assignments_expired:
@@ -212,9 +215,13 @@ def _of_metrics(tracker: Tracker, readouts: list[Readout], hidden: bool) -> list
     return sorted(found, key=lambda each: each.metric.role != "secondary")
 
 
+def _late(tracker: Tracker) -> dict[str, EventTally]:
+    events = tracker.progress.tally.events
+    return {name: each for name, each in events.items() if each.late > TOLERATED * max(each.used + each.late, 0)}
+
+
 def _with_late_outcomes(tracker: Tracker) -> Iterator[Metric]:
-    events, measured = tracker.progress.tally.events, tracker.experiment.measured
-    late = {name for name, each in events.items() if each.late > TOLERATED * (each.used + each.late)}
+    late, measured = set(_late(tracker)), tracker.experiment.measured
     for metric in tracker.experiment.metrics:
         if late.intersection(measured[metric.name].events + measured[metric.denominator or metric.name].events):
             yield metric

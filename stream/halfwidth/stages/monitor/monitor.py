@@ -15,7 +15,7 @@ from halfwidth.model.times import NEVER, BrokerTime, format_time
 from halfwidth.stages import segment_values
 from halfwidth.stages.alerts import Place, refusal_alert
 from halfwidth.stages.junk import JunkFilter, fits, has_room
-from halfwidth.stages.monitor import wiring
+from halfwidth.stages.monitor import data_checks, wiring
 from halfwidth.stages.monitor.accounting import unmatched
 from halfwidth.stages.monitor.ledger import Entry, Ledger
 from halfwidth.stages.monitor.merge import Merges
@@ -60,7 +60,7 @@ class Monitor:
         self._state: MonitorState = unpacker(MonitorState)(stored) if stored else MonitorState()
         self._ledger = Ledger(store)
         self._merges = Merges(store, place.partitions)
-        self._publisher = Publisher(self._ledger, place.origin)
+        self._publisher = Publisher(self._ledger, place)
         self._junk: JunkFilter[ForMonitor] = JunkFilter(place, unpack_for_monitor)
         self._round = Round(statuses=dict(self._ledger.final_statuses()))
         self._now = BrokerTime(0)
@@ -155,8 +155,13 @@ class Monitor:
         return min(self._state.watermarks.get(partition, 0) for partition in range(self._partitions))
 
     def _pass_time(self, tracker: Tracker, watermark: int) -> None:
+        progress = tracker.progress
+        progress.read_until = watermark - tracker.experiment.longest_grace
+        changed = data_checks.review(tracker)
         active_alerts = {each.key: each.pending_for for each in wiring.active_alerts(tracker)}
-        changed = tracker.progress.pending_alerts.review(active_alerts, unmatched(tracker), self._now, watermark)
+        changed |= progress.pending_alerts.review(active_alerts, unmatched(tracker), self._now, watermark)
+        enrolling_for = progress.pauses.since - (progress.first_enrolled_at or self._now)
+        changed |= progress.pauses.review(watermark, enrolling_for / max(progress.tally.assignments.read, 1))
         if tracker.design.retires:
             watermark = min(watermark, self._merges.counted_until(tracker))
         changed |= tracker.progress.segment_balance.review(tracker.allocation, self._now, watermark)
@@ -175,6 +180,9 @@ class Monitor:
             return
         for each in observations:
             tracker.progress.tally.add(each.tally)
+            tracker.timeline.add(each.timeline)
+        if any(each.tally.assignments.read for each in observations):
+            tracker.progress.pauses.note_read(self._now, tracker.progress.tally.assignments.read)
         steps = np.frombuffer(b"".join(each.steps for each in observations), np.uint8)
         values = np.frombuffer(b"".join(each.values for each in observations), "<f8")
         # Zeros say that the start is not known, as in rows of format 1.
@@ -250,7 +258,7 @@ class Monitor:
         elif reason := refusal(tracker.experiment, new, "running", tracker.latest_start(self._now)):
             return reason
         elif entry.definition != new.to_json():
-            self._start(Tracker(new, tracker.progress))
+            self._start(Tracker(new, tracker.progress, tracker.timeline))
         return None
 
     def _refuse(self, name: str, labels: dict[str, str], reason: str) -> None:

@@ -33,13 +33,15 @@ def waits_for_cycle(tracker: Tracker, readouts: list[Readout], hidden: bool) -> 
 
 def cycle_end_after(tracker: Tracker, start: int) -> int | None:
     """The first end of a cycle that is still to be checked, and lies after this start."""
-    cycle, end = tracker.experiment.cycle, tracker.progress.analysis.cycle_end
+    cycle, end = tracker.experiment.cycle, tracker.progress.analysis.next_check(tracker.design)
     return None if not cycle or end is None else end + max((start - end) // cycle + 1, 0) * cycle
 
 
 def _time_left(tracker: Tracker, units: int, now: int) -> float | None:
     experiment, since = tracker.experiment, tracker.progress.first_counted_at
     if since is None or now <= since or not tracker.n:
+        return None
+    if tracker.progress.pauses.is_quiet and tracker.n + tracker.waiting * bool(experiment.windows) < units:
         return None
     pace = (now - since) / tracker.n
     left = (units - tracker.n) * pace

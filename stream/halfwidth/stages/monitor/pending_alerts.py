@@ -4,13 +4,34 @@ An alert is pending until the watermark has passed the time at which it became a
 """
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from msgspec import field
 
+from halfwidth.model.results import AlertKind
 from halfwidth.model.times import SECOND
 from halfwidth.stages.packing import Packed
 
 PENDING_FOR = 60 * SECOND  # beyond the watermark, for a producer that is behind
+# A topic or a producer that is behind can fake these.
+_MAY_BE_FAKED = (
+    *("no_outcomes", "no_assignments", "unmatched_outcomes", "outcomes_outside_window"),
+    *("outcomes_silent", "imbalance_before_start"),
+)
+
+
+class WiringAlert(NamedTuple):
+    kind: AlertKind
+    text: str
+    is_advice: bool = False  # which puts no result in doubt
+
+    @property
+    def key(self) -> str:
+        return f"{self.kind} advice" if self.is_advice else self.kind
+
+    @property
+    def pending_for(self) -> int:
+        return PENDING_FOR if self.kind in _MAY_BE_FAKED else 0
 
 
 class PendingAlerts(Packed, tag="suspicions.2"):

@@ -1,12 +1,15 @@
-"""What monitor stores of one running experiment."""
+"""What monitor keeps of one running experiment."""
+
+from typing import NamedTuple
 
 from msgspec import field
 
-from halfwidth.model.results import AlertKind, Amendment
-from halfwidth.model.times import NEVER
+from halfwidth.model.experiment import Experiment
+from halfwidth.model.results import AlertKind, Amendment, MetricValues
+from halfwidth.model.times import DAY, NEVER, SECOND
 from halfwidth.stages.monitor.balance import Balance
 from halfwidth.stages.monitor.history import History
-from halfwidth.stages.monitor.pending_alerts import PendingAlerts
+from halfwidth.stages.monitor.pending_alerts import PendingAlerts, WiringAlert
 from halfwidth.stages.monitor.segment_balance import SegmentBalance
 from halfwidth.stages.packing import Packed
 from halfwidth.stages.tally import Tally
@@ -28,6 +31,45 @@ class Span(Packed, tag="span.2"):
     def add(self, starts: Times) -> None:
         if len(starts):
             self.first, self.last = min(self.first, int(starts.min())), max(self.last, int(starts.max()))
+
+
+class Pauses(Packed):
+    """Between the reads of assignments."""
+
+    since: int = 0  # the last read
+    longest: int = 0
+    is_quiet: bool = False  # for unusually long
+
+    def note_read(self, now: int, assignments: int) -> None:
+        if assignments >= 100 and self.since:  # the first may be testers', days before the launch
+            self.longest = max(self.longest, now - self.since)
+        self.since, self.is_quiet = now, False
+
+    def review(self, watermark: int, mean: float) -> bool:
+        """Return whether it has just become quiet."""
+        was_quiet, usual = self.is_quiet, min(max(60 * SECOND, 2 * self.longest, 20 * mean), 4 * DAY)
+        self.is_quiet = 0 < self.since < watermark - usual
+        return self.is_quiet and not was_quiet
+
+
+class Silent(NamedTuple):
+    event: str
+    quarters: range
+    variants: frozenset[int] = frozenset()  # none if all the outcomes of that name are missing
+    is_advice: bool = False
+
+    def tells_of(self, experiment: Experiment) -> bool:
+        """Whether it shows that one variant has fewer outcomes than another."""
+        return 0 < len(self.variants) <= len(experiment.treatments)
+
+
+class Examination(NamedTuple):
+    """What the timeline last showed. It is not stored, as it can be worked out again."""
+
+    as_of: tuple[int, ...]
+    at: int
+    silences: list[Silent]
+    alerts: list[WiringAlert]
 
 
 class Progress(Packed, tag="progress.2"):
@@ -55,3 +97,7 @@ class Progress(Packed, tag="progress.2"):
     was_amended_in_view: bool = False  # of the result
     recounted: dict[int, float] = field(default_factory=dict)  # by join partition, until all have read their logs
     waits_for: str = ""
+    read_until: int = 0  # all events that came in time and are dated before this
+    was_silent_in_a_variant: bool = False
+    pauses: Pauses = field(default_factory=Pauses)
+    shown_values: dict[str, MetricValues] = field(default_factory=dict)  # by metric, in the last blind status

@@ -5,15 +5,15 @@ from itertools import islice
 
 import msgspec
 
-from halfwidth.model.results import MAY_BE_ADVICE, AlertKind, Status
+from halfwidth.model.results import HEARTBEAT, MAY_BE_ADVICE, AlertKind, Status
 from halfwidth.model.times import SECOND
-from halfwidth.stages.alerts import alert
-from halfwidth.stages.monitor import health
+from halfwidth.stages.alerts import Place, alert
+from halfwidth.stages.monitor import data_checks, health
 from halfwidth.stages.monitor.history import remember
 from halfwidth.stages.monitor.ledger import Ledger
+from halfwidth.stages.monitor.pending_alerts import WiringAlert
 from halfwidth.stages.monitor.reporting import status_of
 from halfwidth.stages.monitor.tracker import Tracker
-from halfwidth.stages.monitor.wiring import WiringAlert
 from halfwidth.stages.stage import Output, Round
 
 _STATUS_EVERY = SECOND
@@ -21,19 +21,21 @@ _STATUSES_AT_ONCE = 25  # so that a thousand experiments' statuses don't crowd o
 
 
 class Publisher:
-    def __init__(self, ledger: Ledger, origin: str) -> None:
-        self._ledger, self._origin = ledger, origin
+    def __init__(self, ledger: Ledger, place: Place) -> None:
+        self._ledger, self._origin, self._task = ledger, place.origin, place.partition
         self._owed = dict.fromkeys(ledger.trackers)  # longest first
         self._next_at = 0
 
     @property
     def wake_at(self) -> int | None:
-        return self._next_at if self._owed else None
+        return self._next_at if self._owed else self._next_at + HEARTBEAT if self._ledger.trackers else None
 
     def owe_status(self, name: str) -> None:
         self._owed[name] = None
 
     def publish_statuses(self, done: Round, now: int) -> None:
+        if not self._owed and self._ledger.trackers and now >= self._next_at + HEARTBEAT:
+            self.owe_status(next(iter(self._ledger.trackers)))  # by which readers tell quiet from a dead worker
         if self._owed and now >= self._next_at:
             self._next_at = now + _STATUS_EVERY
             for name in list(islice(self._owed, _STATUSES_AT_ONCE)):
@@ -62,6 +64,9 @@ class Publisher:
         name = tracker.experiment.id
         self._owed.pop(name, None)
         status = done.statuses[name] = status_of(tracker, self._origin, now, tracker.experiment.blind)
+        status.task, silences = self._task, data_checks.latest(tracker).silences
+        if "outcomes_silent" in status.warnings and any(each.tells_of(tracker.experiment) for each in silences):
+            tracker.progress.was_silent_in_a_variant = True
         done.outputs.append(Output("status", msgspec.json.encode(status), name.encode()))
         if status.stop is None and remember(tracker.progress.history, status):
             self._ledger.save_progress(done.writes, tracker)
@@ -78,4 +83,7 @@ def _alerts(tracker: Tracker, status: Status) -> Iterator[tuple[AlertKind, str, 
     for kind, text in (status.warnings | status.advice).items():
         yield from ((kind, each, f"{kind} {number}") for number, each in enumerate(incidents.get(kind, ())))
         if (kind == "sample_ratio_mismatch" or kind not in incidents) and health.deserves_an_alert(tracker, kind):
-            yield kind, text, WiringAlert(kind, text, is_advice=kind in MAY_BE_ADVICE and kind in status.advice).key
+            key = WiringAlert(kind, text, is_advice=kind in MAY_BE_ADVICE and kind in status.advice).key
+            if key == "outcomes_silent" and status.traffic and status.traffic.silences:  # another day's is news
+                key += f" {max(each.start for each in status.traffic.silences).date()}"
+            yield kind, text, key

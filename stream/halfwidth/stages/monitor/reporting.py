@@ -17,14 +17,18 @@ from halfwidth.model.results import (
     VariantCount,
 )
 from halfwidth.stages.alerts import message_id
+from halfwidth.stages.event_counts import QUARTER_HOUR
 from halfwidth.stages.event_tally import EventTally
-from halfwidth.stages.monitor import health, summary, wiring
+from halfwidth.stages.monitor import data_checks, health, summary, wiring
 from halfwidth.stages.monitor.accounting import event_tallies
 from halfwidth.stages.monitor.advice import advice
 from halfwidth.stages.monitor.conclusion import Conclusion
+from halfwidth.stages.monitor.data_views import traffic_of, values_of
 from halfwidth.stages.monitor.decision import decided, with_verdicts
 from halfwidth.stages.monitor.outlook import forecast_of, progress_of, waits_for_cycle
+from halfwidth.stages.monitor.progress import Span
 from halfwidth.stages.monitor.tracker import Tracker
+from halfwidth.stages.timeline import Series
 from halfwidth.stats.readout import Readout, forecast, pacing
 from halfwidth.stats.segments import SegmentResult, differing, read_segments
 
@@ -36,6 +40,8 @@ def status_of(tracker: Tracker, origin: str, now: int, blind: bool, is_last: boo
     """
     experiment, progress = tracker.experiment, tracker.progress
     hidden = blind and tracker.reason is None
+    if is_last or tracker.reason:
+        data_checks.examine(tracker)
     readouts = tracker.read_out(hidden)
     guard = next((each.guard for each in pacing(readouts) if each.guard), None)
     outlook, waits = forecast_of(tracker, readouts, now, hidden), waits_for_cycle(tracker, readouts, hidden)
@@ -67,13 +73,16 @@ def status_of(tracker: Tracker, origin: str, now: int, blind: bool, is_last: boo
         first_due_at=_first_due_at(tracker),
         latest_start_at=_moment(progress.enrolled_starts.last) if progress.enrolled_starts.is_known else None,
         first_start_at=_moment(max(progress.enrolled_starts.first, 0)) if tracker.enrolled else None,
-        cycle_ends_at=None if tracker.reason else _moment(progress.analysis.cycle_end),
+        cycle_ends_at=None if tracker.reason else _moment(progress.analysis.next_check(tracker.design)),
         waits_for_cycle=waits,
         history_seconds=_lookback_seconds(tracker),
         history=[HistoryPoint(*point) for point in progress.history],
         amendments=progress.amendments,
         recount_progress=fmean(progress.recounted.values()) if progress.recounted and not tracker.reason else None,
         waits_for=None if tracker.reason else progress.waits_for or None,
+        values=values_of(tracker, hidden),
+        traffic=traffic_of(tracker),
+        quiet_since=_moment(progress.pauses.since) if progress.pauses.is_quiet and not tracker.reason else None,
     )
     if tracker.reason or (is_last and not hidden):
         return _ended(tracker, status, readouts, origin)
@@ -96,7 +105,7 @@ def _ended(tracker: Tracker, status: Status, readouts: list[Readout], origin: st
 
 
 def _stop(tracker: Tracker, status: Status, origin: str) -> Stop:
-    experiment, starts = tracker.experiment, tracker.progress.counted_starts
+    experiment, starts = tracker.experiment, _without_strays(tracker)
     assert tracker.reason is not None
     return Stop(
         stop_id=message_id(origin, experiment.id),
@@ -122,6 +131,14 @@ def _stop(tracker: Tracker, status: Status, origin: str) -> Stop:
         assigned_as=experiment.label,
         control=experiment.variant_names[0],
     )
+
+
+def _without_strays(tracker: Tracker) -> Span:
+    starts, span = tracker.progress.counted_starts, tracker.timeline.span(Series.counted)
+    if span is None or span.units != tracker.progress.counted:  # as after an upgrade
+        return starts
+    first, last = span.quarters.start * QUARTER_HOUR, span.quarters.stop * QUARTER_HOUR
+    return Span(first if span.has_strays[0] else starts.first, last if span.has_strays[1] else starts.last)
 
 
 def _segments(tracker: Tracker) -> list[Segment]:

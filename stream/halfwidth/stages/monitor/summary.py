@@ -31,6 +31,8 @@ def delays(status: Status) -> Iterator[str]:
         yield f"It is counting the events that came before its definition: {status.recount_progress:.0%} done."
     elif status.waits_for:
         yield f"Its windows wait for {status.waits_for}."
+    if status.quiet_since:
+        yield f"No assignment has come since {status.quiet_since:%Y-%m-%d %H:%M:%S} UTC."
 
 
 def amendments(result: Stop | Status) -> Iterator[str]:

@@ -15,15 +15,16 @@ from halfwidth.model.metric import Metric
 from halfwidth.model.results import Amendment
 from halfwidth.model.times import NEVER, to_datetime
 from halfwidth.stages.monitor.balance import Balance
-from halfwidth.stages.monitor.progress import Progress
+from halfwidth.stages.monitor.progress import Examination, Progress
 from halfwidth.stages.monitor.translation import design_of
 from halfwidth.stages.rows import COUNTED, LEFT, count_name
+from halfwidth.stages.timeline import ASSIGNMENTS, Series, Timeline
 from halfwidth.stats import analysis
 from halfwidth.stats.arrays import Floats, Indexes, Texts, Times
 from halfwidth.stats.blinding import blinded
 from halfwidth.stats.phases import Allocation
 from halfwidth.stats.readout import Readout, read_out
-from halfwidth.stats.rows import Rows
+from halfwidth.stats.rows import UNDATED, Rows
 from halfwidth.stats.rule import Reason
 from halfwidth.stats.state import State
 
@@ -39,8 +40,10 @@ class Steps(NamedTuple):
 
 
 class Tracker:
-    def __init__(self, experiment: Experiment, progress: Progress | None = None) -> None:
-        self.experiment = experiment
+    def __init__(
+        self, experiment: Experiment, progress: Progress | None = None, timeline: Timeline | None = None
+    ) -> None:
+        self.experiment, self.timeline = experiment, timeline or Timeline()
         self.design = design_of(experiment)
         metrics = {pair.metric for _, pair in self.design.deciding}
         deciding = [
@@ -54,6 +57,7 @@ class Tracker:
         self.progress = progress or Progress(State.empty(self.design), Balance([*none]), Balance([*none]), closed)
         self.progress.analysis.fit_phases(self.design.allocation.phases)
         self.progress.counted_by_variant = self.progress.counted_by_variant or self._counted_so_far()
+        self.examination: Examination | None = None
         self._readouts: tuple[object, list[Readout]] = None, []
         if experiment.max_units is not None and self.n >= experiment.max_units:
             self.end("max_units")  # the limit was lowered
@@ -133,7 +137,11 @@ class Tracker:
         if self.has_data:
             keys = changed_keys(self.experiment, experiment)
             new.amendments = [*old.amendments, Amendment(to_datetime(now), keys, self.n)]
-            was_told = bool(old.analysis.unwatched) or could_tell_the_result(self.experiment, experiment)
+            was_told = (
+                bool(old.analysis.unwatched)
+                or old.was_silent_in_a_variant
+                or could_tell_the_result(self.experiment, experiment)
+            )
             new.was_amended_in_view, new.alerted = old.was_amended_in_view or was_told, old.alerted
             new.standing = {kind: text for kind, text in old.standing.items() if kind != "sources_changed"}
         return tracker
@@ -169,6 +177,11 @@ class Tracker:
             self.progress.enrolled.move(self.design.allocation, units(left), units(left + 1))
             for places, sign in (left + 1, 1), (left, -1):
                 self.progress.segment_balance.add(self.design.allocation, units(places), sign)
+                self._add_to_timeline(Series.enrolled, units(places), sign)
+
+    def _add_to_timeline(self, series: Series, units: Rows, sign: int = 1) -> None:
+        if len(units) and units.starts[0] != UNDATED:
+            self.timeline.add_times(ASSIGNMENTS, series, units.starts, units.variants, sign)
 
     def feed_units(self, units: Rows, now: int) -> None:
         """Take units that are enrolled and counted at once, such as the rows of a table."""
@@ -210,6 +223,7 @@ class Tracker:
             progress.enrolled.add(self.design.allocation, enrolled[:last], crossing, read_at)
             progress.segment_balance.add(self.design.allocation, enrolled[:last])
             progress.enrolled_starts.add(enrolled.starts[:last])
+            self._add_to_timeline(Series.enrolled, enrolled[:last])
             self._retire()
             self._end_on_mismatch()
             enrolled, counted, after = enrolled[last:], counted[taken:], after[taken:] - last
@@ -233,6 +247,7 @@ class Tracker:
             for variant, count in enumerate(np.bincount(units.variants).tolist()):
                 progress.counted_by_variant[variant] += count
             progress.counted_starts.add(units.starts)
+            self._add_to_timeline(Series.counted, units)
             progress.first_counted_at = progress.first_counted_at or now
             progress.last_counted_at = now
         return len(rows)

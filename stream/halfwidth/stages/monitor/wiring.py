@@ -1,17 +1,17 @@
 """Alerts that events don't reach an experiment as its owner thinks they do. docs/wiring.md has the thresholds."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from halfwidth.model.errors import quoted
 from halfwidth.model.experiment import Experiment
-from halfwidth.model.ids import normalized_shape
+from halfwidth.model.ids import normalized_shape, of_two_kinds
 from halfwidth.model.results import AlertKind
 from halfwidth.stages.ages import SAME_DAY
-from halfwidth.stages.event_tally import EventTally
-from halfwidth.stages.monitor.pending_alerts import PENDING_FOR
+from halfwidth.stages.event_tally import MANY_SHARING, EventTally
+from halfwidth.stages.monitor import data_checks
+from halfwidth.stages.monitor.pending_alerts import WiringAlert
 from halfwidth.stages.monitor.timing import misplaced
 from halfwidth.stages.monitor.tracker import Tracker
 from halfwidth.stages.names import is_near
@@ -21,26 +21,16 @@ UNITS_WITHOUT_OUTCOMES = 100
 WITHOUT_VALUES = 20  # outcomes
 UNMATCHED = 20  # outcomes, and units, where the ids differ in shape
 UNMATCHED_ALIKE, UNITS_ALIKE = 200, 1000  # where they don't, and the experiment may just have a small share of traffic
-PARTLY = 0.05  # of the outcomes, where others do match
+PARTLY = 0.05  # of the outcomes, where others do match; and of the events that are copies, or dated ahead
+MOSTLY = 0.9  # of the outcomes
 MIXED = 0.0001  # of the used outcomes; in a backlog only a sample is looked up
 
+TWO_KINDS = (
+    "These are two kinds of id, such as a device's and a user's: name the one that both have in the source's `ids`, "
+    "and set `unit` to it."
+)
+
 _MOST_SENTENCES = 3  # of one kind
-# A topic or a producer that is behind can fake these.
-_MAY_BE_FAKED = ("no_outcomes", "no_assignments", "unmatched_outcomes", "outcomes_outside_window")
-
-
-class WiringAlert(NamedTuple):
-    kind: AlertKind
-    text: str
-    is_advice: bool = False  # which puts no result in doubt
-
-    @property
-    def key(self) -> str:
-        return f"{self.kind} advice" if self.is_advice else self.kind
-
-    @property
-    def pending_for(self) -> int:
-        return PENDING_FOR if self.kind in _MAY_BE_FAKED else 0
 
 
 def standing(tracker: Tracker) -> list[WiringAlert]:
@@ -53,7 +43,7 @@ def standing(tracker: Tracker) -> list[WiringAlert]:
 
 def active_alerts(tracker: Tracker) -> list[WiringAlert]:
     """At most one of each kind, and a warning rather than advice."""
-    found = [*_of_assignments(tracker)]
+    found = [*_of_assignments(tracker), *data_checks.latest(tracker).alerts]
     if tracker.progress.tally.assignments.read:
         for name in tracker.experiment.events:
             event = tracker.progress.tally.events.get(name) or EventTally()
@@ -76,6 +66,12 @@ def _of_assignments(tracker: Tracker) -> Iterator[WiringAlert]:
         yield WiringAlert("no_assignments", f"{text}; mend `unit`, or the source's `ids`.")
     if alert := _rejected(f"assignments to {label}", event):
         yield alert
+    if event.ahead >= max(UNMATCHED, PARTLY * event.read):
+        yield WiringAlert(
+            "future_assignments",
+            f"{event.ahead / event.read:.0%} of the assignments to {label} are dated over 30 minutes after they were "
+            "read, so their windows begin too late; mend the producer's clock, or set `timezone` on its source.",
+        )
     if (unknown := sum(tally.unknown_variants.values())) >= FEWEST and unknown > TOLERATED * event.used > 0:
         commonest = sorted(tally.unknown_variants.items(), key=lambda each: -each[1])[:5]
         shares = ", ".join(f"{quoted(name)} ({min(count / event.used, 1):.0%})" for name, count in commonest)
@@ -98,8 +94,7 @@ def _its_id(experiment: Experiment) -> str:
 
 
 def _rejected(what: str, event: EventTally) -> WiringAlert | None:
-    count = sum(event.rejected.values())
-    if count < FEWEST or count <= TOLERATED * event.read:
+    if not _are_many(count := sum(event.rejected.values()), event):
         return None
     return WiringAlert(
         "rejected_events",
@@ -108,12 +103,16 @@ def _rejected(what: str, event: EventTally) -> WiringAlert | None:
     )
 
 
+def _are_many(count: int, event: EventTally) -> bool:
+    return count >= FEWEST and count > TOLERATED * event.read
+
+
 def _commonest(counts: dict[str, int]) -> str:
     return max(counts, key=counts.__getitem__)
 
 
 def _no_outcomes(tracker: Tracker, name: str, event: EventTally) -> WiringAlert | None:
-    if event.read and (count := sum(event.misspelled.values())) >= FEWEST and count > TOLERATED * event.read:
+    if event.read and _are_many(count := sum(event.misspelled.values()), event):
         text = f"{count:,} outcomes are named {quoted(_commonest(event.misspelled))}, and only {quoted(name)} is read"
         return WiringAlert("no_outcomes", f"{text}; mend the producer, or give both one `metric` in the source.")
     if event.read or event.matched or tracker.enrolled < UNITS_WITHOUT_OUTCOMES:
@@ -137,10 +136,11 @@ def _unmatched_outcomes(tracker: Tracker, name: str, event: EventTally) -> Wirin
         others_match = any(each.matched for each in tally.events.values())
         if count < UNMATCHED_ALIKE or tracker.enrolled < UNITS_ALIKE or (may_be_rare and others_match):
             return None
+    cure = "If only their spelling differs, set `normalize_ids` on the sources; otherwise mend `unit_id` or `unit`."
     return WiringAlert(
         "unmatched_outcomes",
         f"{opening}. The assignments' ids are {_commonest(ours)}, and the outcomes' {_commonest(event.shapes)}. "
-        "If only their spelling differs, set `normalize_ids` on the sources; otherwise mend `unit_id` or `unit`.",
+        + (TWO_KINDS if of_two_kinds(ours, event.shapes) else cure),
         is_advice=alike and not tracker.progress.counted,  # its units may just not have had the time
     )
 
@@ -157,11 +157,12 @@ def _partly_unmatched(tracker: Tracker, name: str, event: EventTally) -> WiringA
             f"{_commonest(odd)}, where the assignments' are {_commonest(ours)}; set `normalize_ids` on the sources.",
         )
     if event.without_id >= max(UNMATCHED, PARTLY * event.read):
-        text = (
-            f"{event.without_id:,} of the {event.read:,} outcomes {quoted(name)} lack {_its_id(tracker.experiment)}. "
-            "That is right only if their units are outside the experiment; if not, mend the producer, or `ids`."
+        return WiringAlert(
+            "unmatched_outcomes",
+            f"{event.without_id:,} of the {event.read:,} outcomes {quoted(name)} lack {_its_id(tracker.experiment)}, "
+            "as they have only another kind of id, and one variant may lose more of them. Mend the producer, `ids` or "
+            "`unit`; or if their units are all outside the experiment, leave them out in the source.",
         )
-        return WiringAlert("unmatched_outcomes", text, is_advice=True)
     return None
 
 
@@ -199,6 +200,37 @@ def _conflicting_repeats(tracker: Tracker, name: str, event: EventTally) -> Wiri
     return WiringAlert("conflicting_repeats", text) if event.conflicting > 0 else None
 
 
+def _shared_event_id(tracker: Tracker, name: str, event: EventTally) -> WiringAlert | None:
+    text = (
+        f"At least {MANY_SHARING} units have several outcomes {quoted(name)} with one and the same `event_id`, so "
+        f"it tells none apart, and {event.repeated:,} are dropped as repeats; take it from another field, or from none."
+    )
+    is_shared = any(len(units) >= MANY_SHARING for units in event.sharing.values())
+    return WiringAlert("shared_event_id", text) if is_shared else None
+
+
+def _duplicate_outcomes(tracker: Tracker, name: str, event: EventTally) -> WiringAlert | None:
+    if event.copies < FEWEST or event.copies <= PARTLY * event.searched:
+        return None
+    return WiringAlert(
+        "duplicate_outcomes",
+        f"{event.copies / event.searched:.0%} of the outcomes {quoted(name)} equal another in unit, time and value, "
+        "as when exports overlap, and each counts again; remove the copies, or give every outcome an `event_id`.",
+    )
+
+
+def _negative_values(tracker: Tracker, name: str, event: EventTally) -> WiringAlert | None:
+    """Where most are negative, as when the name is a refund's, they are what is meant to be counted."""
+    counts = any(each.event == name and each.aggregate in ("any", "count") for each in tracker.experiment.measures)
+    if not (counts and _are_many(event.negatives, event) and event.negatives < MOSTLY * event.read):
+        return None
+    return WiringAlert(
+        "negative_values",
+        f"{event.negatives:,} of the {event.read:,} outcomes {quoted(name)} have a negative value, as a refund may, "
+        "and `any` and `count` take them like the others; give them another name, or leave them out in the source.",
+    )
+
+
 def _zero_values(tracker: Tracker, name: str, event: EventTally) -> WiringAlert | None:
     """Where most values are 0, the producer means them as no conversion."""
     is_any = any(each.event == name and each.aggregate == "any" for each in tracker.experiment.measures)
@@ -214,15 +246,18 @@ def _zero_values(tracker: Tracker, name: str, event: EventTally) -> WiringAlert 
 def _no_values(tracker: Tracker, name: str, event: EventTally) -> WiringAlert | None:
     """An outcome without a value has the value 1. That is as meant in a denominator, or under a cap of 1."""
     count = event.read - sum(event.rejected.values())
-    if count < WITHOUT_VALUES or event.zeros or event.amounts:
+    if count >= WITHOUT_VALUES and not (event.zeros or event.amounts):
+        opening = f"None of the {count:,} outcomes {quoted(name)} has a value other than the default of 1"
+    elif event.without_value >= max(FEWEST, TOLERATED * count):
+        opening = f"{event.without_value:,} of the {count:,} outcomes {quoted(name)} have no value, and get the default"
+    else:
         return None
     for metric in tracker.experiment.metrics:
         if metric.measure.event == name and metric.is_of_amounts:
             return WiringAlert(
                 "no_values",
-                f"None of the {count:,} outcomes {quoted(name)} has a value other than the default of 1, so "
-                f"{quoted(metric.name)} measures no amount. Send the amount as `value`, or name its field as the "
-                "source's `value`; to count outcomes, use `aggregate: count`.",
+                f"{opening}, so {quoted(metric.name)} misses their amounts. Send the amount as `value`, or name its "
+                "field as the source's `value`; to count outcomes, use `aggregate: count`.",
             )
     return None
 
@@ -234,6 +269,9 @@ _OUTCOME_CHECKS: list[Callable[[Tracker, str, EventTally], WiringAlert | None]] 
     _outcomes_outside_window,
     _rejected_events,
     _conflicting_repeats,
+    _shared_event_id,
+    _duplicate_outcomes,
+    _negative_values,
     _zero_values,
     _no_values,
 ]
