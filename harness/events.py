@@ -64,9 +64,9 @@ def track(defined, variants, values, batch=None, starts=None, blind=False):
 
 
 class Bench(Pipeline):
-    def __init__(self, *definitions, hold=3600, **options):
+    def __init__(self, *definitions, hold=3600, at=0, **options):
         self._is_stalled, self._stalled_at = False, {}
-        super().__init__(T0 * SECOND, hold * SECOND, **options)
+        super().__init__((T0 + at) * SECOND, hold * SECOND, **options)
         self.tick(self.now)
         self.apply(*definitions)
 

@@ -3,12 +3,13 @@
 import json
 
 import pytest
+from msgspec import to_builtins
 
 from halfwidth.cli.main import halfwidth
 from halfwidth.model.errors import InputError
 from harness.commands import run
-from harness.events import T0, assignment, outcome, windowed
-from tests.support.miswired import CASES, stream, track, uuid
+from harness.events import T0, Bench, assignment, outcome, windowed
+from tests.support.miswired import CASES, partly_under_another_key, stream, track, twice, uuid
 from tests.support.public_data import totals
 
 REFUSED = ("no_outcomes", "no_assignments", "unmatched_outcomes")
@@ -52,7 +53,7 @@ def test_check_warns_of_the_fault_and_of_no_other(command, case):
 
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 def test_replay_refuses_or_puts_its_result_in_doubt(command, case):
-    if case.kind in REFUSED:
+    if case.kind in REFUSED and "unit" not in case.definition:
         with pytest.raises(InputError) as refusal:
             run_case(command, "replay", case)
         assert [part for part in case.says if "`" not in part and part not in str(refusal.value)] == []
@@ -80,6 +81,55 @@ def test_normalized_ids_match(command, name):
         "replay", case.definition, source={"preset": "halfwidth", "normalize_ids": True}, events=case.events
     )
     assert totals(by_flag) == totals(by_key) == [(3000, 200), (3000, 200)]
+
+
+def test_replay_does_not_blame_the_spelling_of_ids_that_are_of_two_kinds(command):
+    starts, bought = stream("e", ids=uuid, metric="m")
+    with pytest.raises(InputError, match="two kinds of id") as refusal:
+        command("replay", windowed("any"), assignments=starts, outcomes=bought)
+    assert "spelling" not in str(refusal.value)
+
+
+def both(command, defined, starts, bought):
+    """A replay's result and a worker's."""
+    bench = Bench(defined, at=4 * 3600, partitions=2)
+    bench.assign(*starts)
+    bench.observe(*bought)
+    bench.wait(20)
+    return command("replay", defined, assignments=starts, outcomes=bought), to_builtins(bench.status())
+
+
+@pytest.mark.parametrize("placeholder", ["(not set)", "null", "N/A"])
+def test_a_placeholder_is_no_event_id(command, placeholder):
+    for result in both(command, windowed("count"), *twice("e", 60, metric="m", event_id=placeholder)):
+        assert (result["tallies"]["events"]["m"]["used"], result["warnings"]) == (240, {})
+
+
+@pytest.mark.parametrize(
+    ("metric", "fields", "warns"),
+    [
+        ({"aggregate": "sum"}, {}, True),
+        ({"aggregate": "count"}, {}, True),
+        ({"aggregate": "count", "cap": 1}, {}, False),
+        ({"aggregate": "any"}, {}, False),
+        ({"aggregate": "max"}, {}, False),
+        ({"aggregate": "sum", "delay": "-1d", "window": "86500s"}, {"timestamp": "2026-05-28"}, False),
+    ],
+)
+def test_copies_without_an_id_are_noticed_where_they_change_a_metric(command, metric, fields, warns):
+    defined = windowed("sum", metrics=[{"name": "m"} | metric])
+    for result in both(command, defined, *twice("e", metric="m", **fields)):
+        assert ("17% of the outcomes 'm' equal" in result["warnings"].get("duplicate_outcomes", "")) == warns  # 40/240
+
+
+@pytest.mark.parametrize(("fallback", "warns"), [(1, True), (0, False)])
+@pytest.mark.parametrize("scale", [1, 0.01])
+def test_a_sources_default_of_1_is_no_value_either(command, fallback, scale, warns):
+    starts, *bought = partly_under_another_key("m")
+    source = {"preset": "halfwidth", "outcomes": {"value": ["value", {"constant": fallback}], "scale": scale}}
+    events = [*starts, *bought[0], *bought[1]]
+    found = command("replay", windowed("sum", assigned_as="m"), source=source, events=events)
+    assert ("5 of the 200" in found["warnings"].get("no_values", "")) == warns
 
 
 def test_the_delay_that_a_warning_names_mends_it(command):

@@ -1,5 +1,7 @@
 """Warnings of wiring come soon, leave when they are no longer true, and raise no false alarm."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -11,6 +13,7 @@ from harness.events import Bench, assignment, outcome, windowed
 from tests.support.miswired import CASES, CRASH, changed, stream, uuid
 
 WEEK = {"window": "7d", "grace": "1h"}
+Later = partial(Bench, at=4 * 3600)  # than the events of a `stream`
 
 
 def produce(bench, events):
@@ -20,7 +23,7 @@ def produce(bench, events):
 
 @pytest.mark.parametrize("name", sorted(CASES.keys() - {"login", "east"}))
 def test_a_warning_comes_within_two_minutes_whatever_the_window(name):
-    bench = Bench(CASES[name].definition | WEEK, partitions=2)
+    bench = Later(CASES[name].definition | WEEK, partitions=2)
     produce(bench, CASES[name].events)
     bench.restart()
     bench.wait(80)
@@ -29,7 +32,7 @@ def test_a_warning_comes_within_two_minutes_whatever_the_window(name):
 
 
 def test_a_warning_leaves_the_status_when_it_is_no_longer_true():
-    bench = Bench(CASES["guarded"].definition)
+    bench = Later(CASES["guarded"].definition)
     produce(bench, CASES["guarded"].events)
     bench.wait(80)
     bench.observe(outcome(7, metric="app_crash"))
@@ -38,7 +41,7 @@ def test_a_warning_leaves_the_status_when_it_is_no_longer_true():
 
 
 def test_without_a_near_name_it_is_advice_which_the_stop_repeats():
-    bench = Bench(
+    bench = Later(
         windowed("any", metrics=[{"name": "e", "aggregate": "any"}, CRASH], **WEEK), windowed("any", id="later")
     )
     produce(bench, [event for some in stream("e") for event in some] + [outcome(1, metric="app_open")])
@@ -89,7 +92,7 @@ def test_near_names(wanted, seen, near):
 
 @pytest.mark.parametrize("behind", ["assignments", "outcomes"])
 def test_a_backlog_in_which_one_topic_is_behind_raises_none(behind):
-    bench = Bench(windowed("any", metrics=[{"name": "e", "aggregate": "any"}], **WEEK), partitions=2)
+    bench = Later(windowed("any", metrics=[{"name": "e", "aggregate": "any"}], **WEEK), partitions=2)
     starts, orders = stream("e", units=2000)
     strangers = [assignment(f"x{n}", "old" if n < 9 else "ab"[n % 2]) for n in range(100)]
     first = [*strangers, *orders] if behind == "assignments" else [*starts, *stream("e", units=100, lag=-1)[1]]
@@ -123,7 +126,7 @@ def test_a_launch_among_visitors_who_were_already_active_raises_none(window):
 
 
 def advice_and_warnings(defined, events):
-    bench = Bench(defined)
+    bench = Later(defined)
     produce(bench, events)
     bench.wait(120)
     return bench.status().advice, bench.status().warnings
@@ -144,6 +147,30 @@ def test_what_may_well_be_right_is_advice():
     advice, warnings = advice_and_warnings(defined, starts + orders)
     assert (list(advice), warnings) == (["unmatched_outcomes"], {})
     assert list(advice_and_warnings(defined | {"window": "40s", "grace": "1s"}, starts + orders)[1]) == list(advice)
-    starts, orders = stream("e")
-    advice, warnings = advice_and_warnings(defined, starts + changed(orders, 2, unit_id=None, ids={"device": 1}))
-    assert ("100 of the 200 outcomes 'e' lack a unit_id" in advice["unmatched_outcomes"], warnings) == (True, {})
+
+
+def test_ids_of_two_kinds_are_not_blamed_on_their_spelling():
+    defined = windowed("any", metrics=[{"name": "e", "aggregate": "any"}], **WEEK)
+    starts, orders = stream("e", ids=uuid)
+    text = advice_and_warnings(defined, starts + orders)[1]["unmatched_outcomes"]
+    assert ("two kinds of id" in text, "spelling" in text, "normalize_ids" in text) == (True, False, False)
+
+
+def test_the_share_of_late_outcomes_is_that_of_their_own_name():
+    metrics = [{"name": "m", "aggregate": "any"}, {"name": "view", "aggregate": "count", "role": "secondary"}]
+    bench = Bench(windowed("any", metrics=metrics))
+    bench.assign(*(assignment(unit, "ab"[unit % 2]) for unit in range(200)))
+    bench.observe(*(outcome(unit) for unit in range(40)))
+    bench.observe(*(outcome(unit, at=at, metric="view") for unit in range(200) for at in range(20)))
+    bench.wait(106)
+    bench.observe(*(outcome(unit) for unit in range(40, 50)))
+    stop = bench.abort()
+    assert (stop.doubts, "10 of 50 outcomes 'm' came after" in stop.warnings[0]) == (["late_outcomes"], True)
+
+
+@pytest.mark.parametrize(("ahead", "warns"), [(23 * 3600, True), (3600, True), (600, False)])
+def test_assignments_that_are_dated_well_after_they_were_read(ahead, warns):
+    bench = Bench(windowed("any"))
+    bench.assign(*(assignment(unit, "ab"[unit % 2], ahead * (unit % 4 < 2)) for unit in range(80)))
+    bench.wait(15)
+    assert ("50% of the assignments" in bench.status().warnings.get("future_assignments", "")) == warns

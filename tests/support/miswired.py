@@ -51,6 +51,28 @@ def under_another_key(name):
     return starts, [{"amount" if key == "value" else key: field for key, field in each.items()} for each in orders]
 
 
+def partly_under_another_key(name):
+    (starts, orders), moved = stream(name), under_another_key(name)[1]
+    return starts, changed(orders[:195], 2, value=1), moved[195:]
+
+
+def with_refunds(name):
+    starts, orders = stream(name)
+    return starts, orders, [each | {"value": -30, "timestamp": each["timestamp"] + 60} for each in orders[:5]]
+
+
+def twice(name, later=0, **fields):
+    starts, orders = stream(name)
+    again = [each | {"timestamp": each["timestamp"] + later} for each in orders[:40]]
+    return starts, [each | fields for each in orders + again]
+
+
+def by_device(name):
+    """A quarter of the orders have only a user's id."""
+    starts, orders = ([each | {"ids": {"device": each["unit_id"]}} for each in some] for some in stream(name))
+    return starts, changed(orders, 4, ids=None)
+
+
 def changed(events, every, **fields):
     return [event | fields if number % every == 0 else event for number, event in enumerate(events)]
 
@@ -121,5 +143,9 @@ CASES = dict(
         case("conflicting_repeats", "refunds", refunded(), "3 outcomes", "`event_id`"),
         case("zero_values", "free", with_some("free", 1000, value=0), "1 outcomes", "`cap: 1`", aggregate="any"),
         case("no_values", "amounts", under_another_key("amounts"), "200 outcomes", "`value`", "`aggregate: count`"),
+        case("no_values", "moved", partly_under_another_key("moved"), "5 of the 200 outcomes", "`value`"),
+        case("negative_values", "returns", with_refunds("returns"), "5 of the 205 outcomes", aggregate="any"),
+        case("shared_event_id", "lazy", twice("lazy", 60, event_id="purchase"), "40 are dropped", "`event_id`"),
+        case(UNMATCHED, "devices", by_device("devices"), "50 of the 200", "another kind of id", unit="device"),
     ]
 )

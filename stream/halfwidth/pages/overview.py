@@ -130,7 +130,7 @@ def unread(statuses: Iterable[Status | None]) -> str:
 
 
 def ranked(statuses: Statuses) -> list[Overview]:
-    """Trouble first, then what needs a look, then what still runs, by id so that rows stay put, and then the latest to stop."""
+    """Trouble first, then what needs a look, what still runs and the latest to stop. By id, so that rows stay put."""
 
     def rank(each: Overview) -> tuple[bool, bool, bool, float, str]:
         stop = each.status.stop if each.status else None

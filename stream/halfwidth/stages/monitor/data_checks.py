@@ -29,7 +29,7 @@ from halfwidth.stats.sequential import is_imbalanced
 
 _EVERY, _EVERY_IN_TROUBLE = 60 * SECOND, 10 * SECOND  # a month's timeline takes some milliseconds to examine
 _BASELINE_FROM, _BASELINE_ERRORS, _BASELINE_FACTOR = 100, 4, 1.5
-_BALANCE_GUARDS = Guards(min_units=100, min_events=25)
+_BALANCE_GUARDS = Guards(min_units=100, min_events=25, needs_variance=False)
 
 
 def review(tracker: Tracker) -> bool:

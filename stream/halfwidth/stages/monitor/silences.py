@@ -37,9 +37,7 @@ def quarters_of(tracker: Tracker) -> range:
     """From the launch to the last event. Only live traffic can have fallen silent after that."""
     if (span := tracker.timeline.span(Series.enrolled)) is None:
         return range(0)
-    end = tracker.timeline.end
-    if 0 < tracker.progress.pauses.since < end * QUARTER_HOUR + HOUR:
-        end = max(end, judged_until(tracker))
+    end = max(tracker.timeline.end, judged_until(tracker) if _is_live(tracker) else 0)
     return range(max(span.quarters.start, end - MOST_DAYS * A_DAY), end)
 
 
@@ -60,20 +58,33 @@ def _silences(tracker: Tracker, quarters: range) -> Iterator[Silent]:
         return np.asarray(timeline.of(name, series, quarters, variant) * matter, np.float64)
 
     assigned, enrolled = counts(ASSIGNMENTS, Series.read), [counts(ASSIGNMENTS, Series.enrolled, v) for v in variants]
+    paused = np.asarray(_pauses(tracker, assigned) & matter, np.float64)
     for code, name in enumerate(experiment.events):
         event = tracker.progress.tally.events.get(name) or EventTally()
         if event.bare_dates >= BARE_DATES * event.read and event.bare_dates:
             continue
         read, lags = counts(code, Series.read), _lags(event)
-        # Without a window a unit that lacks its outcome only waits, which biases nothing if all variants do so.
-        found = [Silent(name, each, is_advice=not experiment.windows) for each in _both_ways(read, assigned, lags)]
+        found = [Silent(name, each) for each in _both_ways(read, assigned, lags)]
         for variant in variants:
             own = _both_ways(counts(code, Series.used, variant), enrolled[variant], lags)
             found += [Silent(name, each, frozenset([variant])) for each in own]
-        idle = np.asarray((assigned == 0) & matter, np.float64)
-        closed = silence.stretches(read, silence.expected(read, None) * idle, idle)
+        closed = silence.stretches(read, silence.expected(read, None) * paused, paused)
         for each in _merged(found + [Silent(name, each, is_advice=True) for each in closed]):
-            yield each._replace(quarters=quarters[each.quarters.start : each.quarters.stop])
+            # Without a window a unit that lacks its outcome only waits, which biases nothing if all variants do so.
+            is_advice = each.is_advice or not (experiment.windows or each.tells_of(experiment))
+            yield each._replace(quarters=quarters[each.quarters.start : each.quarters.stop], is_advice=is_advice)
+
+
+def _pauses(tracker: Tracker, assigned: Floats) -> Flags:
+    """A first night is no pause, as nothing says yet what is usual then. Nor is the end of past data."""
+    paused = assigned == 0
+    paused[: A_DAY + HOUR // QUARTER_HOUR] = False
+    paused[len(assigned) if _is_live(tracker) else len(np.trim_zeros(assigned, "b")) :] = False
+    return paused
+
+
+def _is_live(tracker: Tracker) -> bool:
+    return 0 < tracker.progress.pauses.since < tracker.timeline.end * QUARTER_HOUR + HOUR
 
 
 def _matter(tracker: Tracker, quarters: range) -> Flags:
@@ -111,8 +122,7 @@ def _merged(found: list[Silent]) -> list[Silent]:
             merged.append(each)
             continue
         both = [merged[-1], each]
-        # What is found in all outcomes is found in each variant again, while advice says nothing of them.
-        telling = [own for own in both if own.variants or not own.is_advice] or both
+        telling = [own for own in both if not own.is_advice] or both
         variants = frozenset().union(*(own.variants for own in telling))
         merged[-1] = Silent(
             each.event,
