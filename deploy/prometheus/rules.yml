@@ -45,6 +45,8 @@ groups:
         expr: |
           max by (experiment, kind) (halfwidth_experiment_warning{
             kind=~"no_outcomes|no_assignments|unmatched_outcomes|mixed_ids|outcomes_outside_window|unknown_variants|rejected_events|conflicting_repeats|zero_values|no_values"
+          } or halfwidth_experiment_warning{
+            kind=~"outcomes_silent|unexpected_mean|imbalance_before_start|future_assignments|negative_values|shared_event_id|duplicate_outcomes"
           }) == 1
         labels: {severity: warning}
         annotations:

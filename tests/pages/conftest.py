@@ -24,7 +24,7 @@ def page():
 
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=program, args=_QUIET)
-        page = browser.new_page()
+        page = browser.new_context().new_page()
         page.set_default_timeout(90_000)
         page.route(is_foreign, refuse)
         page.on("pageerror", problems.append)

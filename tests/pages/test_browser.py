@@ -1,14 +1,21 @@
+import asyncio
+import re
+import subprocess
+import threading
 import urllib.error
 import urllib.request
 
 import pytest
+from msgspec.structs import replace
 from playwright.sync_api import expect
 
 from halfwidth.pages.render import write_report
+from halfwidth.runtime.http.site import Site
 from halfwidth.runtime.local.processes import free_port, running
 from harness.commands import HALFWIDTH, refusal, until
-from harness.events import assignment, definition, outcome
+from harness.events import T0, Bench, assignment, definition, outcome, windowed
 from tests.support.exact import GOAL, stop_of
+from tests.support.shoppers import MIDNIGHT, Live, shop_test, shoppers, without
 from tests.support.statuses import NAMES, shop
 
 expect.set_options(timeout=90_000)
@@ -119,3 +126,152 @@ def test_32_variants_with_long_names_are_told_apart_and_each_chart_fits_an_a4_pa
     box, labels = charts[0].bounding_box(), [each.bounding_box() for each in charts[0].get_by_text("-").all()]
     assert labels
     assert all(box["x"] <= each["x"] and each["x"] + each["width"] <= box["x"] + box["width"] for each in labels)
+
+
+def test_a_dead_worker_is_told_from_a_quiet_experiment(deployment, site, page):
+    deployment.apply(definition(), definition(id="other"))
+    worker = deployment.worker("--partitions", 1).ready()
+    send(deployment, "e", range(50))
+    page.goto(site[0])
+    row, other = page.locator("#row-e"), page.context.new_page()
+    expect(row).to_contain_text("50 units")
+    other.goto(f"{site[0]}experiment?id=e")
+    last = deployment.read("status")[-1]["updated_at"]
+    until(lambda: sum(each["updated_at"] > last for each in deployment.read("status")) >= 3)  # some 30 s, with no event
+    expect(row).to_contain_text(re.compile("Running.*No warnings", re.S), timeout=1000)
+    expect(page.get_by_role("status")).to_be_empty()
+
+    worker.process.kill()
+    for each in page, other:
+        expect(each.get_by_role("status")).to_contain_text("Nothing has been read since 20")
+        expect(each.locator("main")).to_contain_text("Not watched")
+        expect(each.locator("main")).not_to_contain_text(re.compile("Running|No warnings"))
+    since = max(each["updated_at"] for each in deployment.read("status"))
+    assert [each["unread_since"] for each in deployment.run_json("status")] == [since] * 2
+    assert all("Nothing has been read since" in deployment.run("status", *name).stdout for name in ([], ["e"]))
+
+
+@pytest.fixture
+def served():
+    """A site whose statuses the test sets, with its address."""
+    site, loop = Site(), asyncio.new_event_loop()
+    serving = site.serving("127.0.0.1", free_port())
+    (thread := threading.Thread(target=loop.run_forever)).start()
+    yield site, asyncio.run_coroutine_threadsafe(serving.__aenter__(), loop).result(30)
+    asyncio.run_coroutine_threadsafe(serving.__aexit__(None, None, None), loop).result(30)
+    loop.call_soon_threadsafe(loop.stop)
+    thread.join()
+    loop.close()
+
+
+def test_an_experiment_that_gets_nothing_stalls_or_asks_for_action_needs_a_look(served, page):
+    names, design = ("empty", "unrewarded", "stalled", "full", "well"), {"half_width": 0.02}
+    bench = Bench(
+        *(windowed("any", id=name, window="2s", grace="1s", design=design) for name in names if name != "full"),
+        windowed("any", id="full", window="1d", max_units=1000),
+    )
+    for second in range(100):
+        units = range(20 * second, 20 * second + 20)
+        for name in [*["stalled"] * (second < 20), "unrewarded", "full", "well"]:
+            bench.assign(*(assignment(n, "ab"[n % 2], second, experiment_id=name) for n in units))
+            bench.observe(*(outcome(n, 1, second, experiment_id=name) for n in units[:10] if name != "unrewarded"))
+        bench.wait(1)
+        if second == 20:
+            assert bench.statuses["stalled"].forecast.seconds_left > 0
+    served[0].statuses = bench.statuses
+    page.goto(served[1])
+    says = ["No assignment has come", "No outcome has come", "No assignment since", "Enough units are enrolled"]
+    for name, text in zip(names, says, strict=False):
+        expect(page.locator(f"#row-{name} [data-column=Health]")).to_contain_text(
+            re.compile(f"Needs a look.*{text}", re.S)
+        )
+    expect(page.locator("#row-stalled [data-column=Ends]")).to_have_text("—")
+    expect(page.locator("tbody tr").last).to_contain_text(re.compile("well.*Expected.*No warnings", re.S))
+
+
+def test_a_guardrail_says_what_it_has_seen_and_what_it_waits_for(served, page):
+    crash = {"name": "crash", "aggregate": "any", "role": "guardrail", "better": "lower", "window": "2s"}
+    bench = Bench(windowed("any", metrics=[{"name": "m", "aggregate": "any"}, crash]))
+    bench.assign(*(assignment(unit, "ab"[unit % 2]) for unit in range(12_000)))
+    bench.observe(*(outcome(unit, metric="crash") for unit in range(5)))
+    bench.wait(10)
+    served[0].statuses = bench.statuses
+    page.goto(f"{served[1]}experiment?id=e")
+    expect(page.locator("#guardrails")).to_contain_text(
+        "It has seen 12,000 units, 5 of them with the outcome. It waits until a variant has about 25 units with the"
+    )
+
+
+def test_a_blind_page_draws_the_data_with_its_silent_and_excluded_stretches(served, page):
+    (starts, orders), begins = shoppers(2, 3000), T0 + MIDNIGHT
+    periods = [{"from": begins + 6 * 3600, "until": begins + 12 * 3600}]
+    defined = shop_test(exclude={"periods": periods}, metric={"aggregate": "sum", "baseline": {"mean": 9, "sd": 14}})
+    orders[0]["value"] = -99
+    served[0].statuses = {"e": Live(defined).play(starts, without(orders, 36, 48), 48)}
+    page.goto(f"{served[1]}experiment?id=e")
+    expect(page.locator("#data tbody td").last).to_have_text("30")
+    assert page.locator("#data tbody td").all_inner_texts()[2:4] == ["9.00", "−99"]
+    assignments, outcomes = page.locator("#data svg").all()
+    assert (assignments.locator("[style*='--bad']").count(), page.locator("#results").count()) == (0, 0)
+    whole, grey, red = (
+        outcomes.locator(f"path[style*='fill: var(--{colour})']").bounding_box()
+        for colour in ("accent", "muted", "bad")
+    )
+    for box, hours in (grey, [6, 12]), (red, [36, 47.75]):
+        ends = [box["x"], box["x"] + box["width"]]
+        assert [48 * (x - whole["x"]) / whole["width"] for x in ends] == pytest.approx(hours, abs=0.7)
+
+
+def test_the_demos_page_keeps_its_result_and_names_the_report(page, tmp_path):
+    command = [HALFWIDTH, "demo", "--in-process", "--seconds", "6", "--report", str(report := tmp_path / "démo.html")]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as demo:
+        page.goto(next(found[0] for line in demo.stdout if (found := re.search(r"http://\S+", line))))
+        page.wait_for_selector("#verdict")
+        assert "Warning" not in demo.communicate()[0]
+    page.wait_for_timeout(2500)  # in which it would have asked again
+    expect(page.locator(".headline")).to_have_text("Ship one_click.")
+    expect(page.get_by_role("status")).to_have_text(
+        f"The demo has ended, and this is its result. Its report is in {report}."
+    )
+    assert (page.get_by_role("link").count(), report.exists()) == (0, True)
+
+
+def test_a_page_that_is_opened_early_gets_its_title_and_its_links(served, page):
+    page.goto(f"{served[1]}experiment?id=e")
+    expect(page).to_have_title("Not found · halfwidth")
+    served[0].statuses = {"e": shop(400)}
+    expect(page).to_have_title("e · halfwidth")
+    expect(page.get_by_role("link", name="Save as a report")).to_be_visible()
+    expect(page.locator("#precision svg")).to_be_visible()
+
+
+def test_a_selection_and_a_click_outlast_an_update(served, page):
+    (site, address), status = served, shop(400)
+    site.statuses = {name: replace(status, n=1) for name in ("first", "second")}
+    page.goto(address)
+    page.locator("#row-second small").first.select_text()
+    site.statuses = {"first": replace(status, n=2), "second": replace(status, n=2, warnings={"heavy_tail": "."})}
+    expect(page.locator("tbody tr").first).to_contain_text(re.compile("second.*1 warning", re.S))
+    assert page.evaluate("getSelection().toString()") == "1 unit"
+    page.get_by_role("link", name="second").hover()
+    page.mouse.down()
+    site.statuses = {name: replace(status, n=3) for name in ("first", "second")}  # which would move the row away
+    for _ in range(2):
+        page.wait_for_event("requestfinished")
+    page.mouse.up()
+    expect(page).to_have_url(f"{address}experiment?id=second")
+
+
+def test_the_banner_stays_in_view_on_a_phone_and_a_long_id_breaks_no_badge(served, page):
+    (site, address), status = served, shop(400)
+    site.statuses = {"e": status, "checkout_" * 6 + "seven_x": status}
+    page.goto(address)
+    heights = {round(each.bounding_box()["height"]) for each in page.locator(".badge").all()}
+    assert (max(heights) < 30, page.evaluate("document.documentElement.scrollWidth <= innerWidth")) == (True, True)
+    page.set_viewport_size({"width": 360, "height": 740})
+    page.goto(f"{address}experiment?id=e")
+    page.locator("#definition").scroll_into_view_if_needed()
+    site.is_stale = True
+    expect(page.get_by_role("status")).to_contain_text("Kafka can't be read")
+    expect(page.get_by_role("status")).to_be_in_viewport(ratio=1)
+    assert page.evaluate("[scrollY > 1000, document.documentElement.scrollWidth]") == [True, 360]

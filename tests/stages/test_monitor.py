@@ -3,6 +3,8 @@ import json
 import msgspec
 import pytest
 
+from halfwidth.model.times import SECOND
+from halfwidth.runtime.cluster.client import Catalog
 from halfwidth.stages.alerts import Place
 from halfwidth.stages.ingest.ingest import DefinitionIngest, EventIngest
 from halfwidth.stages.ingest.readers import AssignmentReader
@@ -112,3 +114,14 @@ def test_frequent_gaps_do_not_hold_a_window_for_ever():
         bench.wait(50)
         bench.jump(4)
     assert [stop.n for stop in bench.stops] == [1]
+
+
+def test_a_reader_misses_a_worker_within_30_seconds_and_a_quiet_one_never():
+    bench, catalog = Bench(*(definition(id=f"e{n}") for n in range(8)), partitions=2), Catalog()
+    for _ in range(60):
+        bench.wait(1)
+        catalog.statuses = dict(bench.statuses)
+        catalog.note_unread(bench.now + 10 * SECOND)  # to spare
+        assert not any(each.unread_since for each in catalog.statuses.values())
+    catalog.note_unread(bench.now + 26 * SECOND)
+    assert all(each.unread_since for each in catalog.statuses.values())
