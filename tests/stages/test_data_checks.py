@@ -39,6 +39,7 @@ def first_alarm(k, r):
         total = max(0, total + 0.18 * expected - k[j] * log(10))
         if total >= log((j + 1) * (j + 2) / 0.001):
             return j
+    return None
 
 
 @pytest.mark.parametrize(("a_bin", "begins"), [(500, 30), (20, 30), (20, 150), (3, 250)])

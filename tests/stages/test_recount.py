@@ -90,7 +90,9 @@ def test_any_sequence_of_amendments_ends_at_the_replays_stop(seed, partitions):
     assert (stop.reason, figures(stop)) == (replayed.reason, pytest.approx(figures(replayed)))
     if stop.reason == "deadline":
         assert stop.tallies.excluded_units == replayed.tallies.excluded_units
-        assert stop.tallies.excluded_units or tallies(stop) == tallies(replayed)
+        # Outcomes from over a hold before the launch need not be read, and could only be `unassigned`.
+        ours, theirs = ({k: n for k, n in tallies(each).items() if k[1] != "unassigned"} for each in (stop, replayed))
+        assert stop.tallies.excluded_units or ours == theirs
 
 
 def test_a_definition_that_comes_days_late_sees_all_and_reads_no_more_than_it_needs(monkeypatch):
@@ -108,6 +110,35 @@ def test_a_definition_that_comes_days_late_sees_all_and_reads_no_more_than_it_ne
     bench.wait(10)
     assert (means(bench.stops[0]), bench.stops[0].warnings) == ((10, 4, 5), [])
     assert min(each.start for each in read) > 2  # the first day's outcomes
+
+
+def test_a_recount_skips_the_last_hours_too_but_not_an_outcome_that_was_dated_ahead(monkeypatch):
+    bench = Bench(hold=10)
+    for second in range(0, 600, 5):
+        bench.observe(outcome("x", at=second), *[outcome(1, 7, at=501)] * (second == 300))
+        bench.wait(5)
+    bench.assign(assignment(0, "a", 500), assignment(1, "b", 500))
+    read, step = [], Recount.step
+    monkeypatch.setattr(Recount, "step", lambda own, got, *rest: read.append(got.offsets) or step(own, got, *rest))
+    bench.apply(windowed("sum", max_units=2))
+    bench.wait(20)
+    assert means(bench.stops[0]) == (2, 0, 7)
+    assert 0.4 < min(each.start for each in read) / len(bench.logs[0]) < 0.5
+
+
+def test_definitions_that_keep_coming_share_recounts_and_let_the_hold_expire(monkeypatch):
+    bench, step, begin, begun = Bench(hold=10), Recount.step, Recount.begin, []
+    monkeypatch.setattr(Recount, "step", lambda *arguments: bench.stall() or step(*arguments))
+    monkeypatch.setattr(Recount, "begin", lambda *arguments: begun.append(bench.now) or begin(*arguments))
+    monkeypatch.setattr(in_memory, "_FETCHED", 1000)
+    for second in range(200):
+        bench.apply(*[windowed("sum", id=f"e{second}")] * (second < 100))
+        bench.observe(*[outcome(f"unit {second}", at=second)] * (second < 100))
+        bench.wait(1)
+        if second == 99:
+            assert not any(key.endswith(b"unit 0") for key in bench.join_keys())
+    assert len(begun) <= 100 / 4 + 1  # each takes a second, and three times that of rest
+    assert [each.recount_progress for each in bench.statuses.values()] == [None] * 100
 
 
 def test_a_new_lookback_starts_from_the_history_in_the_log():

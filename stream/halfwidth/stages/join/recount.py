@@ -5,9 +5,10 @@ units as live ones do. Definitions that come meanwhile wait, and share the next 
 """
 
 from collections.abc import Sequence
+from itertools import takewhile
 
 from halfwidth.model.experiment import Experiment
-from halfwidth.model.times import DAY, HOUR, NEVER, BrokerTime, EventTime
+from halfwidth.model.times import DAY, HOUR, NEVER, SECOND, BrokerTime, EventTime
 from halfwidth.stages.event_counts import EventCounts
 from halfwidth.stages.join.dispatch import Dispatcher
 from halfwidth.stages.join.experiments import Experiments, JoinedExperiment, outcome_names
@@ -20,11 +21,13 @@ from halfwidth.stages.stage import Fetched, Record, Store, Writes
 from halfwidth.stages.upgrade.rows import first_time, messages_in
 
 _TOO_SHORT = "the log did not reach back to them when the definition came"
+_INDEX_EVERY = 30 * SECOND
 
 
 class _Offset(Packed, tag="offset.3"):
     offset: int
     earliest: int = 0  # of a label: no assignment to it is dated before this
+    latest: int = NEVER  # of a time of reading: no event before it is dated after this
 
 
 _unpack_offset = unpacker(_Offset)
@@ -35,13 +38,13 @@ class LogIndex:
 
     def __init__(self, store: Store, state: JoinState) -> None:
         self._store, self._state = store, state
-        self._hours = Timers(store, "log", state.serial)  # offsets, by the time up to which all before them was read
+        self._times = Timers(store, "log", state.serial)  # offsets, by the time up to which all before them was read
 
     def note_record(self, offset: int, writes: Writes) -> None:
         state = self._state
-        if state.read_at >= state.indexed_at + HOUR:
+        if state.read_at >= state.indexed_at + _INDEX_EVERY:
             state.indexed_at = state.read_at
-            self._hours.push(writes, state.read_at, pack(_Offset(offset)))
+            self._times.push(writes, state.read_at, pack(_Offset(offset, latest=state.dated_until)))
         state.position = offset + 1
 
     def note_assignments(self, batch: Assignments, offset: int, writes: Writes) -> None:
@@ -53,7 +56,7 @@ class LogIndex:
 
     def note_start(self, offset: int) -> None:
         """The log has nothing before this."""
-        if offset >= next((_unpack_offset(packed).offset for _, _, packed in self._hours.read(0)), NEVER):
+        if offset >= next((_unpack_offset(packed).offset for _, _, packed in self._times.read(0)), NEVER):
             self._state.is_indexed = True
 
     def first_of(self, label: str) -> _Offset:
@@ -61,17 +64,22 @@ class LogIndex:
         return _unpack_offset(stored) if stored else _Offset(NEVER, NEVER)
 
     def needed_since(self, experiment: Experiment) -> int:
-        """All that it needs was read after this time."""
+        """All that it needs is dated after this time."""
         earliest = self.first_of(experiment.label).earliest if self._state.is_indexed else -NEVER
         start = max(earliest, experiment.starts_at or -NEVER)
         if experiment.lookbacks:  # any unit may yet be enrolled
             start = min(start, self._state.watermark.time - min(window.end for window in experiment.windows))
-        return start - experiment.reach - DAY  # an event may be dated a day after it was read
+        return start - experiment.reach - DAY * (not self._state.is_indexed)  # an event may be dated a day ahead
 
-    def offset_before(self, time: int, offset: int) -> int:
-        """One that comes before both."""
-        offsets = (_unpack_offset(packed).offset for at, _, packed in self._hours.read(0) if at < time)
-        return max((each for each in offsets if each < offset), default=0)
+    def offset_before(self, read_at: int, dated: int, offset: int) -> int:
+        """One that comes before this offset, and before all that was read or is dated from these times on."""
+        until = min(read_at, dated)
+        for since in (max(until - DAY - HOUR, 0), 0):
+            entries = takewhile(lambda entry: entry[0] < until, self._times.read(since))
+            found = (_unpack_offset(packed) for _, _, packed in entries)
+            if start := max((each.offset for each in found if each.offset < offset and each.latest < dated), default=0):
+                break
+        return start
 
 
 class Recount:
@@ -90,12 +98,17 @@ class Recount:
 
     @property
     def may_begin(self) -> bool:
-        return bool(self._experiments.behind and self._state.position) and self._state.recount is None
+        """Nothing expires during a recount, so what is overdue goes first."""
+        is_wanted = bool(self._experiments.behind and self._state.position) and self._state.recount is None
+        return is_wanted and not self._hold.is_overdue
 
     def begin(self, writes: Writes) -> None:
         state, behind = self._state, self._experiments.behind
-        since = min(state.read_at - self._hold.length, *(self._index.needed_since(each.definition) for each in behind))
-        start = self._index.offset_before(since, min(self._hold.start, state.position))
+        # With one hold more, it has all that it would have had, had it been running.
+        dated = min(self._index.needed_since(each.definition) for each in behind) - self._hold.length
+        start = self._index.offset_before(
+            state.read_at - self._hold.length, dated, min(self._hold.start, state.position)
+        )
         state.recount = RecountState(state.serial.next(), start, state.position, cursor=start)
         for each in behind:
             each.state.recount = state.recount.serial

@@ -39,3 +39,4 @@ class JoinState(Packed, tag="join.2"):
     recount: RecountState | None = None
     indexed_at: BrokerTime = _ZERO
     is_indexed: bool = False  # unless the log may still have what an earlier release read
+    dated_until: int = 0  # the latest time on any event so far
