@@ -9,6 +9,7 @@ from harness.commands import until
 from harness.events import T0, assignment, outcome, windowed
 from tests.support.miswired import CASES
 from tests.support.public_data import totals
+from tests.support.shoppers import shop_test, shoppers, without
 
 
 def test_every_kind_of_warning_reaches_the_alerts_the_status_and_the_metrics(deployment):
@@ -39,6 +40,23 @@ def test_every_kind_of_warning_reaches_the_alerts_the_status_and_the_metrics(dep
     }
     shown = deployment.run("status", "euros").stdout
     assert ("after window" in shown, "'12,50 €' is not a number" in shown) == (True, True)
+
+
+def test_broken_data_is_noticed_by_a_worker_by_check_and_by_audit(deployment):
+    starts, orders = shoppers(3, 3000, waits=(60, 20))
+    came = [each | {"timestamp": each["timestamp"] // 60 * 60} for each in without(orders, 30, 50)]
+    deployment.worker("--partitions", 2).ready().stop()
+    deployment.send("assignments", starts, 2)
+    deployment.send("outcomes", came, 2)
+    deployment.apply(shop_test(grace="1s", max_units=8000, metric={"baseline": 0.9}))
+    deployment.worker("--partitions", 2)
+    (stop,), kinds = deployment.wait_for("stops"), {"outcomes_silent", "unexpected_mean", "imbalance_before_start"}
+    audited = deployment.run_json("audit", "e")
+    checked = deployment.run_json("check", "--experiment", deployment.folder / "experiment.json")
+    assert set(stop["doubts"]) == set(audited["replayed"]["doubts"]) == set(checked["warnings"]) == kinds
+    # A sample that begins later in one topic than in the other is no silence.
+    sample = deployment.run_json("check", "--experiment", deployment.folder / "experiment.json", "--limit", 700)
+    assert "outcomes_silent" not in sample["warnings"]
 
 
 @pytest.mark.parametrize("start", ["latest", T0 + 1000])

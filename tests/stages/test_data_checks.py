@@ -117,9 +117,62 @@ def test_a_backlog_that_is_stamped_with_its_time_of_sending():
 def test_where_assignments_pause_too_or_there_is_no_window_it_is_advice():
     starts, orders = shoppers(3, 3000)
     status = Live(shop_test()).play(without(starts, 30, 99), without(orders, 30, 99), 45)
-    assert (status.warnings, "Assignments paused too" in status.advice["outcomes_silent"]) == ({}, True)
+    assert (status.warnings, "No assignments came then either" in status.advice["outcomes_silent"]) == ({}, True)
     status = replayed(definition(), starts, without(orders, 30, 50))
     assert ("outcomes_silent" in status.warnings, "exclude" in status.advice["outcomes_silent"]) == (False, False)
+
+
+@pytest.mark.parametrize(("variants", "where"), [("b", "warnings"), ("ab", "advice")])
+def test_an_outage_after_an_email_when_nobody_enrols(variants, where):
+    starts, orders = shoppers(1 / 96, 1_500_000, waits=(DAY, DAY))
+    defined, came = shop_test(window="3d"), without(orders, 12, 33, variants)
+    for status in replayed(defined, starts, came), Live(defined).play(starts, came, 40):
+        assert ("outcomes_silent" in getattr(status, where), stretches(status)[:2]) == (
+            True,
+            pytest.approx([12, 33], abs=1),
+        )
+    assert replayed(defined, starts, orders).warnings == {}
+
+
+def test_each_name_is_judged_after_its_own_grace():
+    starts, orders = shoppers(1, 9000)
+    slow = {"name": "slow", "aggregate": "any", "role": "secondary", "grace": "8h"}
+    bench = Live(shop_test(metrics=[{"name": "m", "aggregate": "any"}, slow]))
+    batch = [each | {"metric": "slow"} for each in without(orders, 12, 99)]  # the next is due at hour 18
+    assert bench.play(starts, orders + batch, 17.5).warnings == {}
+    assert "'m'" in bench.play(starts, without(orders, 17.5, 99), 19.5).warnings["outcomes_silent"]
+
+
+def test_retention_whose_tracking_begins_late():
+    starts, orders = shoppers(10, 3000)
+    visits = [each | {"timestamp": each["timestamp"] + 30 * HOUR} for each in orders]
+    defined = shop_test(window="1d", metric={"delay": "1d"})
+    assert replayed(defined, starts, visits).warnings == {}
+    assert stretches(replayed(defined, starts, without(visits, 0, 6 * 24)))[1] == pytest.approx(6 * 24, abs=1)
+
+
+def test_times_that_are_rounded_to_the_hour_hide_no_outage():
+    starts, orders = shoppers(3, 9000)
+    hourly = [each | {"timestamp": each["timestamp"] // HOUR * HOUR + HOUR} for each in orders]
+    assert replayed(shop_test(), starts, hourly).warnings == {}
+    assert stretches(replayed(shop_test(), starts, without(hourly, 30, 54))) == pytest.approx([30, 54], abs=1)
+
+
+def test_the_end_of_a_burst_is_no_silence_and_office_hours_are_advice():
+    starts, orders = shoppers(3, 20_000)
+    rare = [each for n, each in enumerate(orders) if n % 60 == 0 or not without([each], 5, 7)]
+    assert replayed(shop_test(), starts, rare).warnings == {}
+    calls = [each for each in orders if 9 <= each["timestamp"] % DAY / HOUR < 17]
+    status = replayed(shop_test(), starts, calls)
+    assert (status.warnings, "as empty on another day" in status.advice["outcomes_silent"]) == ({}, True)
+
+
+def test_an_outcome_after_the_window_is_not_one_before_the_start():
+    starts, orders = shoppers(0.5, 6000, rates=(0.1, 0.6))
+    later = [each | {"timestamp": each["timestamp"] + 3 * HOUR} for each in orders]
+    before = [outcome(each["unit_id"], at=each["timestamp"] - T0 - 2000) for each in starts[::20]]
+    status = Live(shop_test()).play(starts, shoppers(0.5, 6000)[1] + later + before, 16)
+    assert (status.tallies.events["m"].early > 100, "imbalance_before_start" in status.warnings) == (True, False)
 
 
 def calendar(at):

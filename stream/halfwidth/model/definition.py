@@ -130,9 +130,9 @@ class Definition(Section):
         """How long before a unit's start its outcomes may matter."""
         return max([0, *(length for _, length in self.lookbacks.values()), *(-each.delay for each in self.windows)])
 
-    @cached_property
-    def longest_grace(self) -> int:
-        return max((window.grace for window in self.windows), default=LEAST_GRACE)
+    def grace_of(self, name: str) -> int:
+        """The longest that any window waits for the outcomes of this name."""
+        return max(self.windows[place].grace for place in self.events[name]) if self.windows else LEAST_GRACE
 
     @cached_property
     def spreads_ties(self) -> bool:

@@ -114,7 +114,7 @@ class EventReplay:
         for part in self.parts():
             tracker.progress.tally.add(tally_of(log, part, self.as_of, tracker.timeline))
             on_progress(done := done + len(part.events), 2 * log.size)
-        tracker.progress.read_until = min(self.now - log.experiment.longest_grace, self._last)
+        tracker.progress.read_until = self.now if self.now < NEVER else self._last + max(self._lags)
         add_other_events(tracker.progress.tally, log)
         if log.left_out:
             tracker.progress.standing["input_lost"] = log.left_out

@@ -55,7 +55,7 @@ class OutcomeTallies:
         age, code = outcome.time - enrolment.start, self.codes[outcome.metric]
         if 0 <= age < self._ends[code]:
             self.timeline[code, Series.used, enrolment.variant, outcome.time // QUARTER_HOUR] += sign
-        elif age >= -BEFORE and sign > 0 and code not in (before := enrolment.before or []):
+        elif -BEFORE <= age < 0 and sign > 0 and code not in (before := enrolment.before or []):
             enrolment.before = [*before, code]
             self.timeline[code, Series.before, enrolment.variant, enrolment.start // QUARTER_HOUR] += 1
 

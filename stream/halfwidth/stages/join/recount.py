@@ -21,7 +21,7 @@ from halfwidth.stages.stage import Fetched, Record, Store, Writes
 from halfwidth.stages.upgrade.rows import first_time, messages_in
 
 _TOO_SHORT = "the log did not reach back to them when the definition came"
-_INDEX_EVERY = 30 * SECOND
+_INDEX_EVERY, _INDEX_FOR = 30 * SECOND, 45 * DAY  # a recount that needs more reads the log from its start
 
 
 class _Offset(Packed, tag="offset.3"):
@@ -44,6 +44,7 @@ class LogIndex:
         state = self._state
         if state.read_at >= state.indexed_at + _INDEX_EVERY:
             state.indexed_at = state.read_at
+            self._times.pop(writes, state.read_at - _INDEX_FOR, 10_000)
             self._times.push(writes, state.read_at, pack(_Offset(offset, latest=state.dated_until)))
         state.position = offset + 1
 

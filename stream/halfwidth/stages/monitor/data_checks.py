@@ -45,9 +45,10 @@ def latest(tracker: Tracker) -> Examination:
 
 
 def examine(tracker: Tracker) -> Examination:
+    judged = (judged_until(tracker, name) for name in tracker.experiment.events)
     known, as_of = (
         tracker.examination,
-        (tracker.timeline.version, judged_until(tracker), len(tracker.progress.tally.lost)),
+        (tracker.timeline.version, len(tracker.progress.tally.lost), *judged),
     )
     if known is None or known.as_of != as_of or tracker.reason:
         silences = silences_in(tracker, quarters := quarters_of(tracker))

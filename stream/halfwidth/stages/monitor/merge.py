@@ -120,6 +120,8 @@ def _count(tracker: Tracker, entries: list[bytes], cutoff: int, now: int, read_a
     units = Rows.of(rows["variant"].copy(), rows["values"].copy(), starts, segments)
     kept, units, ends = cut(experiment, rows["closing"], times_in(rows, "count_time"), units, cutoff)
     taken = tracker.feed_windows(rows["closing"][kept], units, now, read_at)
+    if experiment.windows:  # in a backlog, the watermark may not have been heard of yet
+        progress.read_until = int(times_in(rows, "due").max(initial=progress.read_until))
     progress.last_window_end = int(ends[:taken].max(initial=progress.last_window_end))
 
 

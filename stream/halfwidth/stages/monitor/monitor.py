@@ -156,7 +156,7 @@ class Monitor:
 
     def _pass_time(self, tracker: Tracker, watermark: int) -> None:
         progress = tracker.progress
-        progress.read_until = watermark - tracker.experiment.longest_grace
+        progress.read_until = max(watermark, progress.read_until)
         changed = data_checks.review(tracker)
         active_alerts = {each.key: each.pending_for for each in wiring.active_alerts(tracker)}
         changed |= progress.pending_alerts.review(active_alerts, unmatched(tracker), self._now, watermark)

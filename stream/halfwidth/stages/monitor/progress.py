@@ -56,7 +56,7 @@ class Silent(NamedTuple):
     event: str
     quarters: range
     variants: frozenset[int] = frozenset()  # none if all the outcomes of that name are missing
-    is_advice: bool = False
+    excuse: str = ""  # why it may well be right, which makes it advice
 
     def tells_of(self, experiment: Experiment) -> bool:
         """Whether it shows that one variant has fewer outcomes than another."""
@@ -97,7 +97,7 @@ class Progress(Packed, tag="progress.2"):
     was_amended_in_view: bool = False  # of the result
     recounted: dict[int, float] = field(default_factory=dict)  # by join partition, until all have read their logs
     waits_for: str = ""
-    read_until: int = 0  # all events that came in time and are dated before this
+    read_until: int = 0  # all that was in the topics by then has been read
     was_silent_in_a_variant: bool = False
     pauses: Pauses = field(default_factory=Pauses)
     shown_values: dict[str, MetricValues] = field(default_factory=dict)  # by metric, in the last blind status

@@ -1,0 +1,34 @@
+"""The reported inputs with broken data, as files."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+
+from harness.commands import run_json
+
+KINDS = {
+    "outage": "outcomes_silent",
+    "ids_rounded_by_a_spreadsheet": "unexpected_mean",
+    "times_cut_to_the_minute": "imbalance_before_start",
+    "amount_moves_to_another_key": "no_values",
+    "refunds_count_as_orders": "negative_values",
+    "overlapping_exports": "duplicate_outcomes",
+    "one_event_id_for_all": None,
+    "one_old_assignment": None,
+}
+
+
+@pytest.mark.parametrize(("name", "kind"), KINDS.items())
+def test_replay_and_check_warn_of_it(shared, tmp_path, monkeypatch, name, kind):
+    subprocess.run([sys.executable, shared / "cases.py", tmp_path, name], check=True, capture_output=True)
+    monkeypatch.chdir(folder := tmp_path / name)
+    defined = json.loads((folder / "test.yaml").read_text())
+    defined["metrics"][0] |= {"baseline": 0.3} if kind == "unexpected_mean" else {}
+    (folder / "test.yaml").write_text(json.dumps(defined))
+    _, _, *files = (folder / "command").read_text().split()
+    result = run_json("replay", *files)
+    assert result["doubts"] == list(run_json("check", "--experiment", *files)["warnings"]) == [kind] * bool(kind)
+    if kind is None:  # no week has passed, and no order is a repeat
+        assert (result["stop"], result["tallies"]["events"]["order"]["repeated"]) == (None, 0)
