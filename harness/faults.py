@@ -123,7 +123,7 @@ class _Run:
         while not (found := differences(stops := deployment.read("stops"), expected)):
             missing = expected.keys() - {stop["experiment_id"] for stop in stops}
             if len(stops) > came:  # workers that lag are still at work, and a lost stop shows once they have done
-                came, deadline = len(stops), time.monotonic() + load.windows.long + 120
+                came, deadline = len(stops), time.monotonic() + load.windows.long + 260
             if not missing or time.monotonic() > deadline:
                 break
             time.sleep(0.5)

@@ -137,7 +137,7 @@ def test_definitions_that_keep_coming_share_recounts_and_let_the_hold_expire(mon
         bench.wait(1)
         if second == 99:
             assert not any(key.endswith(b"unit 0") for key in bench.join_keys())
-    assert len(begun) <= 100 / 4 + 1  # each takes a second, and three times that of rest
+    assert len(begun) <= 100 / 11 + 2  # each takes a second, and ten times that of rest
     assert [each.recount_progress for each in bench.statuses.values()] == [None] * 100
 
 

@@ -82,8 +82,9 @@ class Timeline:
     @property
     def end(self) -> int:
         """The quarter after the last event."""
-        lasts = ((day, own) for days in self.days.values() if days for day in [max(days)] for own in days[day].values())
-        return max((day * A_DAY + len(np.trim_zeros(own, "b")) for day, own in lasts), default=0)
+        day = max((max(days) for days in self.days.values() if days), default=0)
+        counts = sum((own for days in self.days.values() for own in days.get(day, {}).values()), np.zeros(A_DAY))
+        return day * A_DAY + A_DAY - int((counts[::-1] != 0).argmax())
 
     def _of_units(self, series: Series) -> tuple[Times, Counts]:
         """The quarters that have any, with their counts in all variants."""

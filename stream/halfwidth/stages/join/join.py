@@ -42,7 +42,6 @@ _SIDE_BY_SIDE = 3  # times as much where several experiments close windows, so t
 _LEAST_SHARE = 30_000  # of that, for one experiment; less would rewrite more of its queue than it closes
 _FIRST_TURN = 200  # offsets at least, so that a short log is done before a backlog is added to it
 _TURN = SECOND // 2  # of a recount, and then at most of the live records
-_REST, _LONGEST_REST = 3, 20 * SECOND  # after a recount, times its length
 
 
 class Join:
@@ -59,7 +58,6 @@ class Join:
         self._log, self._index = log, LogIndex(store, self.state)
         self._recount = Recount(self.state, self._index, self._hold, self._experiments, self._dispatcher)
         self._recounts, self._turn_ends = True, 0
-        self._began_at = self._rests_until = 0
         self._position, self._owed = self.state.position, 0  # in offsets, as of the last change of turn
         self._waits_at = self.state.watermark.answered
         log.wanted, log.fetched = self._recount.wanted, None
@@ -69,7 +67,7 @@ class Join:
 
     @property
     def wake_at(self) -> int | None:
-        catching_up = self.state.recount or (self._recount.may_begin and not self._rests_until)
+        catching_up = self.state.recount or self._recount.may_begin
         untidy = self._experiments.ended or self._hold.is_overdue or self._experiments.history.is_overdue
         return 0 if catching_up or untidy or self._due() else None
 
@@ -79,10 +77,10 @@ class Join:
 
     def step(self, records: Sequence[Record], now: BrokerTime) -> Round:
         done, changed = Round(), self._experiments.recounting.experiments
-        self._rests_until *= now < self._rests_until
-        if self._recount.may_begin and not self._rests_until:
-            self._recount.begin(done.writes)
-            self._recounts, self._turn_ends, self._began_at, news = True, now + _TURN, now, []
+        self.state.rests_until *= now < self.state.rests_until
+        if self._recount.may_begin:
+            self._recount.begin(done.writes, now)
+            self._recounts, self._turn_ends, news = True, now + _TURN, []
             self._position, self._owed = self.state.position, _FIRST_TURN
         elif self.state.recount and self._is_the_recounts_turn(bool(records or self._due()), now):
             news = self._read_again(done.writes, now)
@@ -113,9 +111,6 @@ class Join:
         self._owed -= len(fetched.offsets) if fetched else 0
         progress = self._recount.step(fetched, writes, now) if fetched else []
         self._dispatcher.settle()
-        if self.state.recount is None and self._began_at and now >= self._began_at + _TURN:
-            # Each stores outcomes anew, so definitions that keep coming must share a few.
-            self._rests_until = now + min(_REST * (now - self._began_at), _LONGEST_REST)
         return progress
 
     def _waits(self) -> list[Observations]:

@@ -21,6 +21,7 @@ from halfwidth.stages.stage import Fetched, Record, Store, Writes
 from halfwidth.stages.upgrade.rows import first_time, messages_in
 
 _TOO_SHORT = "the log did not reach back to them when the definition came"
+_REST, _LONGEST_REST = 10, 60 * SECOND  # after a recount, times its length
 _INDEX_EVERY, _INDEX_FOR = 30 * SECOND, 45 * DAY  # a recount that needs more reads the log from its start
 
 
@@ -101,16 +102,16 @@ class Recount:
     def may_begin(self) -> bool:
         """Nothing expires during a recount, so what is overdue goes first."""
         is_wanted = bool(self._experiments.behind and self._state.position) and self._state.recount is None
-        return is_wanted and not self._hold.is_overdue
+        return is_wanted and not self._hold.is_overdue and not self._state.rests_until
 
-    def begin(self, writes: Writes) -> None:
+    def begin(self, writes: Writes, now: BrokerTime) -> None:
         state, behind = self._state, self._experiments.behind
         # With one hold more, it has all that it would have had, had it been running.
         dated = min(self._index.needed_since(each.definition) for each in behind) - self._hold.length
         start = self._index.offset_before(
             state.read_at - self._hold.length, dated, min(self._hold.start, state.position)
         )
-        state.recount = RecountState(state.serial.next(), start, state.position, cursor=start)
+        state.recount = RecountState(state.serial.next(), start, state.position, cursor=start, began_at=now)
         for each in behind:
             each.state.recount = state.recount.serial
             each.save(writes)
@@ -133,6 +134,9 @@ class Recount:
                     self._dispatcher.store(self._hold.keep(writes, batch, names, self._state.position, own.serial))
         own.cursor = fetched.offsets.stop if audience.experiments else NEVER
         share = self._advance(own, writes)
+        if self._state.recount is None and now - own.began_at >= SECOND:
+            # Each stores outcomes anew, which slows all that follows. So definitions that keep coming share a few.
+            self._state.rests_until = now + min(_REST * (now - own.began_at), _LONGEST_REST)
         return [Observations(each.id, recounted=share) for each in audience.experiments]
 
     def _enrol(self, own: RecountState, records: Sequence[Record], writes: Writes) -> None:

@@ -25,6 +25,7 @@ class RecountState(Packed, tag="recount.3"):
     end: int  # from here on, outcomes are stored as they come
     cursor: int
     has_outcomes: bool = False  # and now reads the assignments
+    began_at: int = 0
 
 
 class JoinState(Packed, tag="join.2"):
@@ -40,3 +41,4 @@ class JoinState(Packed, tag="join.2"):
     indexed_at: BrokerTime = _ZERO
     is_indexed: bool = False  # unless the log may still have what an earlier release read
     dated_until: int = 0  # the latest time on any event so far
+    rests_until: int = 0  # before which no further recount begins
