@@ -1,13 +1,19 @@
 """`runtime/internals` relies on private parts of these files. When one changes, read it again beside that code."""
 
+import asyncio
+import socket
 from hashlib import sha256
 from pathlib import Path
 
 import aiokafka
 import pytest
+import uvloop
+from aiokafka.errors import KafkaConnectionError
+from aiokafka.protocol.admin import ApiVersionRequest
 from aiokafka.record.default_records import DefaultRecordBatchBuilder
 
 from halfwidth.runtime.internals.batches import RecordBatch, records_of
+from halfwidth.runtime.internals.connections import _Connection
 from halfwidth.stages.ingest.json_text import UNREADABLE
 
 REVIEWED = {
@@ -38,3 +44,17 @@ def test_a_header_name_that_is_not_utf8_costs_only_its_own_record():
     data = bytes(builder.build()).replace(b"cafX", b"caf\xe9")
     found = [(each.offset, each.value) for each in records_of(RecordBatch(0, 9, False, data), 0)]
     assert found == [(0, b"0"), (2, UNREADABLE), (3, b"3"), (7, UNREADABLE), (8, b"8")]
+
+
+def test_a_request_on_a_connection_that_has_just_broken_is_a_connection_error():
+    async def send(own):
+        connection = _Connection("127.0.0.1", 9092)
+        connection._reader, connection._writer = await asyncio.open_connection(sock=own)
+        connection._read_task = asyncio.ensure_future(asyncio.sleep(9))  # which has yet to notice
+        connection._writer.transport.abort()
+        await asyncio.sleep(0.01)
+        await connection.send(ApiVersionRequest())
+
+    own, other = socket.socketpair()
+    with own, other, pytest.raises(KafkaConnectionError):
+        uvloop.run(send(own))

@@ -46,10 +46,20 @@ class _Connection(AIOKafkaConnection):  # type: ignore[misc]
         return streams
 
     def send(self, request: Any, expect_response: bool = True) -> Any:
+        self._close_if_broken()
         if self._versions:
             # A broker that throttles reads no request meanwhile, and one that is sent again counts twice.
             self._request_timeout = self._usual_timeout + max(0, self._muted_until - time.monotonic())
         return self._heed(super().send(request, expect_response), isinstance(request, ProduceRequest))
+
+    def _send_sasl_token(self, payload: bytes, expect_response: bool = True) -> Any:
+        self._close_if_broken()
+        return super()._send_sasl_token(payload, expect_response)
+
+    def _close_if_broken(self) -> None:
+        """Its reader may not have noticed yet, and uvloop answers a write with a RuntimeError, which nobody expects."""
+        if self._writer is not None and self._writer.is_closing():
+            self.close(CloseReason.CONNECTION_BROKEN)
 
     async def _heed(self, answer: Awaitable[Any], is_produce: bool) -> Any:
         response = await answer
