@@ -75,6 +75,8 @@ def run_faults(folder, seed, faults, take_out="", report=lambda line: None, brok
             cluster.wait_until_in_sync()
             for role, spare in run.load.deliveries.least_spare().items():
                 report(f"the slowest {role} had {spare:.1f} s to spare")
+            if copies := run.load.take_in_copies():
+                report(f"the producer wrote {copies} outcomes twice")
             expected = results(run.load.units)
             ended = time.monotonic()
             problems = run.load.deliveries.problems() + run.problems(expected)

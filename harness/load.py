@@ -50,6 +50,18 @@ class Load(threading.Thread):
             self._amend(each) if "window" in each else self._define([each])
         assert self.producer.flush(120) == 0
 
+    def take_in_copies(self):
+        """After an outage, even an idempotent producer may write a batch again. A worker must count what is there."""
+        seen, copies = set(), 0
+        events = self.deployment.read("outcomes")
+        self.bad = events.count("not an event")
+        for each in (each for each in events if each != "not an event"):
+            if (key := (each["unit_id"], each["metric"], each["value"])) in seen:
+                unit, copies = self.units[key[0]], copies + 1
+                self.units[key[0]] = unit._replace(total=unit.total + each["value"] * (each["metric"] == "spend"))
+            seen.add(key)
+        return copies
+
     def _unit(self, now):
         draw, number = self.draw, len(self.units)
         block = f"block {number // BLOCK}"
