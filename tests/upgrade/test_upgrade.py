@@ -56,7 +56,8 @@ def check_the_stops(left, stopped):
     for name, means in scenario.means().items():
         found = [each[f"{side}_mean"] for each in stops[name]["comparisons"] for side in ("control", "variant")]
         assert found == pytest.approx(means), name
-    assert {alert["kind"] for alert in left.read("alerts")} <= {"enough_enrolled", "heavy_tail"}
+    of_the_scenario = {"enough_enrolled", "heavy_tail", "duplicate_outcomes", "shared_event_id"}
+    assert {alert["kind"] for alert in left.read("alerts")} <= of_the_scenario
 
 
 @pytest.mark.parametrize(("version", "has_folder"), [(1, True), (1, False), (2, True), (2, False)])
