@@ -51,7 +51,7 @@ def shoppers(experiment, count=70_000):
         )
         for name in experiment.events:
             value = float(spend[unit]) * (20 if name == "load_ms" else 1)
-            events.outcomes += [Outcome(str(unit), name, value, at + 1) for _ in range(counts[name][unit])]
+            events.outcomes += [Outcome(str(unit), name, value, at + 1 + n) for n in range(counts[name][unit])]
     return events
 
 
