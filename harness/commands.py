@@ -1,20 +1,51 @@
-"""Runs the installed command, as a user does."""
+"""Runs the command as a user does, in a process of its own."""
 
 import json
+import multiprocessing
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
 HALFWIDTH = str(Path(sys.executable).with_name("halfwidth"))
 
+# Most of a short command's time goes on imports, so it is forked from a process that has done those.
+_FORKS = multiprocessing.get_context("forkserver")
+_LOADED = "cli.main", "cli.views", "cli.rehearse", "offline.api", "offline.planning", "runtime.cluster.input_topics"
+_FORKS.set_forkserver_preload([f"halfwidth.{name}" for name in _LOADED])
+
 
 def run(*arguments, env=None, stdin=None, timeout=120):
+    """With `env`, it starts the installed command afresh, as a variable may act on an import."""
     command = [HALFWIDTH, *map(str, arguments)]
-    return subprocess.run(
-        command, capture_output=True, text=True, input=stdin, timeout=timeout, env=os.environ | (env or {})
-    )
+    if env is not None:
+        return subprocess.run(
+            command, capture_output=True, text=True, input=stdin, timeout=timeout, env=os.environ | env
+        )
+    with tempfile.TemporaryDirectory() as folder:
+        streams = [Path(folder, name) for name in ("in", "out", "err")]
+        streams[0].write_text(stdin or "")
+        (process := _FORKS.Process(target=_main, args=(command, dict(os.environ), streams))).start()
+        process.join(timeout)
+        if process.exitcode is None:
+            process.kill()
+            raise subprocess.TimeoutExpired(command, timeout)
+        return subprocess.CompletedProcess(command, process.exitcode, *(each.read_text() for each in streams[1:]))
+
+
+def _main(command, environment, streams):
+    from halfwidth.cli.main import main
+
+    os.environ.clear()
+    os.environ.update(environment)
+    for number, (name, path) in enumerate(zip(("stdin", "stdout", "stderr"), streams, strict=True)):
+        os.dup2(os.open(path, os.O_RDWR | os.O_CREAT), number)
+        setattr(sys, name, open(number, "w" if number else "r", closefd=False))  # noqa: SIM115
+    sys.argv = command
+    multiprocessing.set_start_method(None, force=True)
+    main()
 
 
 def run_json(*arguments, **options):

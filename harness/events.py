@@ -5,7 +5,7 @@ import json
 import numpy as np
 
 from halfwidth.model.experiment import Experiment
-from halfwidth.model.times import SECOND
+from halfwidth.model.times import NEVER, SECOND
 from halfwidth.offline.event_log import EventLog
 from halfwidth.offline.event_replay import EventReplay
 from halfwidth.offline.selection import Origin, Selection
@@ -17,13 +17,13 @@ from halfwidth.stats.rows import Rows
 T0 = 1_780_000_000  # seconds
 
 
-def replay_of(experiment, events):
+def replay_of(experiment, events, until=NEVER):
     """The last status of a replay that keeps the first values of a segment, as a worker does."""
     with EventLog(Selection(experiment)) as log:
         log.add([log.selection.of_events(Origin("file"), events)])
         for counts in log.segment_counts.values():
             counts.clear()
-        return EventReplay(log, is_of_files=True).run()
+        return EventReplay(log, until, is_of_files=True).run()
 
 
 def definition(design=None, **keys):

@@ -21,7 +21,7 @@ SLOW = (
     *("cli/", "pages/test_browser", "test_examples", "test_docs.py::test_offline_commands"),
     *(
         f"offline/test_{name}"
-        for name in ("calendar", "event_replay", "metric_kinds", "plan", "real", "simul", "word", "units")
+        for name in ("calendar", "event_replay", "metric_kinds", "plan", "real", "rehearsal", "simul", "word", "units")
     ),
     *("stats/test_proof", "stats/test_realistic", "stats/test_sequential.py::test_a_look", "stages/test_bounds"),
     "stages/test_blindness.py::test_no_status",

@@ -13,7 +13,7 @@ from typing import get_args
 import numpy as np
 import pytest
 
-from halfwidth.model.documents import load_experiments
+from halfwidth.model.definition_files import load_experiments
 from halfwidth.model.results import AlertKind
 from halfwidth.model.sources import load_sources
 from halfwidth.runtime.http.request_file import load_request

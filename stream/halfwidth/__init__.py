@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from halfwidth.model.documents import load_experiment
+    from halfwidth.model.definition_files import load_experiment
     from halfwidth.model.errors import InputError
     from halfwidth.model.experiment import Experiment
     from halfwidth.model.results import Status, Stop
@@ -22,7 +22,7 @@ __all__ = [
     "unit_table",
 ]
 
-_MODULES = ("model.errors", "model.documents", "model.results", "offline.api")
+_MODULES = ("model.errors", "model.definition_files", "model.results", "offline.api")
 
 
 def __getattr__(name: str) -> Any:

@@ -20,6 +20,17 @@ KINDS = {
 }
 
 
+def test_a_trigger_finds_the_effect_among_those_who_see_the_change(shared, tmp_path, monkeypatch):
+    subprocess.run([sys.executable, shared / "cases.py", tmp_path, name := "only_a_fifth_see_the_change"], check=True)
+    monkeypatch.chdir(tmp_path / name)
+    result = run_json(*(tmp_path / name / "command").read_text().split()[1:])
+    assert result["comparisons"][0]["ci_low"] < 0.1 < result["comparisons"][0]["ci_high"]
+    assert (result["comparisons"][0]["ci_low"] > 0.02, result["doubts"]) == (True, [])
+    assert result["tallies"]["untriggered_units"] == pytest.approx(
+        4 * sum(e["enrolled"] for e in result["variants"]), rel=0.1
+    )
+
+
 @pytest.mark.parametrize(("name", "kind"), KINDS.items())
 def test_replay_and_check_warn_of_it(shared, tmp_path, monkeypatch, name, kind):
     subprocess.run([sys.executable, shared / "cases.py", tmp_path, name], check=True, capture_output=True)

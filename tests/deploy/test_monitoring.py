@@ -137,6 +137,9 @@ def test_every_query_of_the_owners_dashboard_returns_data(stack, dashboards):
     states = {"running", "held", "enrolled"}, {"stopped"}, set()
     for target, expected in zip(panels.pop("State"), states, strict=True):
         assert {name for name in UNITS if stack.query(target["expr"], name)} == expected
+    dates = {each["legendFormat"]: each["expr"] for each in panels.pop("Dates")}
+    assert [name for name, query in dates.items() if not stack.query(query, "enrolled")] == ["Not before", "Deadline"]
+    assert stack.query(panels["Guard that holds"][0]["expr"], "enrolled")[0]["metric"] == {"guard": "windows"}
     for title, queries in panels.items():
         for target in queries:
             for name in ONLY.get(title, UNITS):

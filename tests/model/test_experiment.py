@@ -4,7 +4,7 @@ import time
 import pytest
 
 from halfwidth.model.changes import frozen_changes, refusal
-from halfwidth.model.documents import load_experiment, load_experiments
+from halfwidth.model.definition_files import load_experiment, load_experiments
 from halfwidth.model.errors import InputError
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.times import SECOND

@@ -29,7 +29,7 @@ def any_metrics(draw):
         aggregate = draw.choice(list(reference_join.AGGREGATES))
         metric = {"name": f"x{number}", "event": draw.choice("mn"), "aggregate": aggregate, "role": "secondary"}
         metric |= {"window": draw.choice(["6s", "20s"]), "grace": "5s"}
-        metric |= draw.choice([{}, {"delay": "-2s"}, {"delay": "9s"}, {"lookback": "3s"}])
+        metric |= draw.choice([{}, {"delay": "-2s"}, {"delay": "9s"}, {"lookback": "3s"}, {"lookback": "12s"}])
         if aggregate in ("any", "count", "sum"):
             metric |= draw.choice([{}, {"after": ["n"]}, {"after": ["m", "n"]}])
         metrics.append(metric | (draw.choice([{}, {"cap": 3}, {"floor": -1, "cap": 2}]) if aggregate != "any" else {}))
@@ -74,8 +74,8 @@ def test_starts_variants_values_and_tallies_are_those_of_the_reference(seed):
         expected = {"unit_id": row["unit_id"], "variant": variant, "start": start, "counted": True, "reason": None}
         for each in metrics:
             expected[each["name"]] = reference_join.value_of(each, outcomes, reference_join.window_of(each, start))
-            if before := reference_join.lookback_of(each, start):
-                expected[f"lookback.{each['name']}"] = reference_join.value_of(each, outcomes, before) or 0
+            if "lookback" in each:
+                expected[f"lookback.{each['name']}"] = pytest.approx(reference_join.covariate_of(each, outcomes, start))
         assert row | {"start": row["start"].timestamp()} == expected
     names = {name for each in metrics for name in reference_join.names_of(each)}
     expected = reference_join.tallies(metrics, events[0], [each for each in events[1] if each["metric"] in names])
@@ -96,6 +96,41 @@ def test_a_worker_gives_the_same_stop_and_on_the_same_events_the_same_tallies_an
     assert (replayed.reason, figures(replayed)) == (live.reason, pytest.approx(figures(live)))
     if live.reason == "deadline":  # at an earlier stop, a worker in a backlog has read further
         assert (tallies(replayed), replayed.doubts) == (tallies(live), live.doubts)
+
+
+def with_triggers(seed):
+    """The trigger may be an outcome that a metric reads, or one that none does."""
+    metrics, (assignments, outcomes) = any_metrics(draw := random.Random(seed)), traffic(draw)
+    return draw, definition(metrics=metrics, trigger=draw.choice("mn"), deadline=T0 - 900), assignments, outcomes
+
+
+@given(SEEDS)
+def test_a_trigger_is_an_assignment_at_the_first_such_outcome(seed):
+    _, defined, assignments, outcomes = with_triggers(seed)
+    enrolled = reference_join.triggered(assignments, outcomes, defined["trigger"])
+    expected = through(halfwidth.unit_table, defined | {"trigger": None}, enrolled, outcomes)
+    assert through(halfwidth.unit_table, defined, assignments, outcomes) == expected
+    untriggered = through(halfwidth.replay_events, defined, assignments, outcomes).tallies.untriggered_units
+    assert untriggered == len(reference_join.starts_of(assignments)) - len(enrolled) > 0
+
+
+@settings(max_examples=24)
+@given(SEEDS, st.sampled_from(["live", "late", "amended"]))
+def test_under_a_trigger_a_worker_gives_the_replays_stop_in_any_order_of_arrival(seed, how):
+    draw, defined, assignments, outcomes = with_triggers(seed)
+    first = {"live": [defined], "late": [], "amended": [defined | {"trigger": None, "deadline": None}]}[how]
+    bench = Bench(*first, partitions=draw.randint(1, 3), at=-1001)
+    parts = [("assignments", assignments[n::5]) for n in range(5)] + [("outcomes", outcomes[n::5]) for n in range(5)]
+    for topic, events in draw.sample(parts, len(parts)):
+        bench.put(topic, *events)
+        bench.restart()
+    bench.apply(defined) if how != "amended" else bench.amend(defined)
+    bench.wait(110)
+    (live,), replayed = bench.stops, through(halfwidth.replay_events, defined, assignments, outcomes)
+    assert figures(replayed) == pytest.approx(figures(live))
+    for key in ("untriggered_units", "multiple_variants", "waiting_units"):
+        assert getattr(live.tallies, key) == getattr(replayed.tallies, key)
+    assert not [key for key in bench.join_keys() if b"roster" in key]
 
 
 @given(SEEDS)

@@ -7,6 +7,7 @@ from scipy.stats import norm
 from halfwidth.model.experiment import Experiment
 from halfwidth.offline import planning
 from halfwidth.offline.simulation.distributions import Bernoulli, Normal
+from halfwidth.stats.forecast import of_rate, of_sd
 from harness import paper
 from harness.commands import refusal, run, run_json
 from harness.events import definition
@@ -21,7 +22,7 @@ def sizes(design, baseline):
 
 @pytest.mark.parametrize(("half_width", "n_bar"), [(0.01, 108_222), (0.02, 27_055), (0.49, 45), (0.5, 43)])
 def test_fixed_sample_sizes_are_the_papers(half_width, n_bar):
-    planned = sizes({"half_width": half_width, "alpha": 0.1}, planning.of_sd(1))
+    planned = sizes({"half_width": half_width, "alpha": 0.1}, of_sd(1))
     assert planned["fixed sample", None].units == pytest.approx(n_bar, abs=1)
     assert planned["fixed_width", "naive"].units == pytest.approx(max(n_bar, 200), abs=1)
 
@@ -30,7 +31,7 @@ def test_fixed_sample_sizes_are_the_papers(half_width, n_bar):
 def test_a_precision_rule_takes_what_was_planned(mode):
     design = {"half_width": 0.015, "mode": mode}
     simulated = paper.simulate(definition(design), (Bernoulli(0.1),) * 2, 100, 1)["n"].mean()
-    assert sizes(design, planning.of_rate(0.1))["fixed_width", mode].units == pytest.approx(simulated, rel=0.02)
+    assert sizes(design, of_rate(0.1))["fixed_width", mode].units == pytest.approx(simulated, rel=0.02)
 
 
 @pytest.mark.parametrize(
@@ -38,7 +39,7 @@ def test_a_precision_rule_takes_what_was_planned(mode):
 )
 def test_a_sequential_test_has_the_planned_power_and_length(rule, looks):
     design = {"rule": rule, "effect": 0.1, "looks": looks}
-    (size,) = (each for each in sizes(design, planning.of_sd(1)).values() if each.rule == rule)
+    (size,) = (each for each in sizes(design, of_sd(1)).values() if each.rule == rule)
     found = paper.simulate(definition(design, max_units=size.max_units), (Normal(), Normal(0.1)), 700, 1)
     assert found["power"].mean() == pytest.approx(0.8, abs=0.05)
     assert size.units == pytest.approx(found["n"].mean(), rel=0.06)

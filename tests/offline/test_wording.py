@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 
-from halfwidth.model.documents import load_experiment
+from halfwidth.model.definition_files import load_experiment
 from halfwidth.model.errors import InputError
 from halfwidth.offline.files.numbers import NumberColumn
 from harness.commands import refusal, run, run_json

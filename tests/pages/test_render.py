@@ -103,12 +103,6 @@ def test_a_quantile_is_named_as_one():
     assert told.startswith("b raises the 0.9 quantile of m by")
 
 
-def test_a_deadline_comes_before_a_later_forecast(running):
-    defined = running.definition | {"deadline": "2026-06-01T00:00:00Z"}
-    slow = replace(running, definition=defined, forecast=Forecast(9, 9, 9, 1e8))
-    assert "Expected stop 1 Jun 2026, 00:00 UTC" in text_of(experiment_page(slow, "live"))
-
-
 def test_no_share_is_given_of_a_control_mean_below_zero():
     status = track(definition(max_units=400), [0, 1] * 200, [-5, -2, -3, -4] * 100)
     assert "+1.00 +0.804 to +1.20 " in text_of(experiment_page(status, "report"), "results")
@@ -156,7 +150,7 @@ def test_each_warning_comes_with_its_cure(running):
 
 def test_the_list_puts_trouble_first_and_gives_the_expected_date(running):
     at = datetime(2026, 3, 1, 9, tzinfo=UTC)
-    timed = replace(running, updated_at=at, forecast=Forecast(9, 9, 9, timedelta(days=3).total_seconds()))
+    timed = replace(running, updated_at=at, forecast=Forecast(9, 9, 9, None, stops_at=at + timedelta(days=3)))
     statuses = {f"e{n:04}": timed for n in range(1000)} | {"a-done": rates(definition(), 0.2, 0.3), "a-new": None}
     statuses["z-bad"] = replace(running, warnings={"heavy_tail": "…"})
     first, last = list_page(statuses), list_page(statuses, page=99)

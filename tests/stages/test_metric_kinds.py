@@ -9,7 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import chi2, norm
 
+from halfwidth.model.experiment import Experiment
 from halfwidth.model.times import DAY, SECOND
+from halfwidth.runtime.cluster.catalog import Catalog
 from halfwidth.stages.join import units
 from halfwidth.stages.join.units import UNIT_PREFIX
 from halfwidth.stages.monitor import ledger
@@ -68,18 +70,37 @@ def looking_back(hold=3600, **keys):
     return Bench(windowed("sum", metrics=metrics, design=NO_GUARDS), hold=hold, gap=99 * DAY)
 
 
-def test_a_lookback_holds_its_first_instant_and_not_the_start_and_has_the_metrics_limits():
-    bench, draw = looking_back(floor=1, cap=60), np.random.default_rng(1)
-    too_old, first, last, own = draw.integers(-5, 40, (4, 40))
+def test_a_lookback_holds_its_first_instant_and_not_the_start_and_widens_the_metrics_limits():
+    bench, draw = looking_back(floor=1, cap=60, window="7d", grace="5s"), np.random.default_rng(1)
+    too_old, first, last, own = draw.integers(-15, 80, (4, 40))
     for ages, values in (-14 * D - 1, too_old), (-14 * D, first), (-1, last), (0, own + first):
         bench.observe(*(outcome(u, int(values[u]), ages) for u in range(40) if u > 3 or ages == 0))
     bench.assign(*(assignment(u, "ab"[u % 2]) for u in range(40)))
-    bench.wait(106)
-    rows = np.column_stack([np.clip(own + first, 1, 60), np.where(np.arange(40) > 3, np.clip(first + last, 1, 60), 0)])
+    pass_days(bench, 8)
+    history = np.clip(first + last, 2, 120)  # the lookback is two windows long
+    rows = np.column_stack([np.clip(own + first, 1, 60), np.where(np.arange(40) > 3, history, 0)])
     stop = bench.abort()
     assert stop.comparisons[0].estimate == pytest.approx(by_hand.over_phases([[rows[::2], rows[1::2]]], "covariate")[0])
     assert (stop.history_seconds, "history" in stop.summary) == ({"m": 14 * D}, False)
     assert (stop.tallies.events["m"].used, stop.tallies.events["m"].early) == (112, 36)
+
+
+@pytest.mark.parametrize(("version", "covariate"), [(1, np.sign), (2, np.log1p)])
+def test_under_any_the_history_is_a_count_unless_the_experiment_began_before_that(version, covariate, monkeypatch):
+    with monkeypatch.context() as earlier_release:
+        earlier_release.setattr(Experiment, "lookback_version", version)
+        bench = looking_back(aggregate="any")
+    bench.restart()
+    bench.apply(bench.status().definition | {"max_units": 60})
+    orders = (draw := np.random.default_rng(1)).poisson(1.5, 60)
+    buys = draw.random(60) < orders / 4
+    bench.observe(*(outcome(u, value, -1 - n) for u in range(60) for n in range(orders[u]) for value in (0, 7)))
+    bench.observe(*(outcome(u) for u in range(60) if buys[u]))
+    bench.assign(*(assignment(u, "ab"[u % 2]) for u in range(60)))
+    bench.wait(108)
+    (stop,), rows = bench.stops, np.column_stack([buys, covariate(orders)]).astype(float)
+    assert stop.comparisons[0].estimate == pytest.approx(by_hand.over_phases([[rows[::2], rows[1::2]]], "covariate")[0])
+    assert stop.lookback_version == Catalog(statuses=bench.statuses).current("e").lookback_version == version
 
 
 def pass_days(bench, days):

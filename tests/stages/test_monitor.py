@@ -4,7 +4,7 @@ import msgspec
 import pytest
 
 from halfwidth.model.times import SECOND
-from halfwidth.runtime.cluster.client import Catalog
+from halfwidth.runtime.cluster.catalog import Catalog
 from halfwidth.stages.alerts import Place
 from halfwidth.stages.ingest.ingest import DefinitionIngest, EventIngest
 from halfwidth.stages.ingest.readers import AssignmentReader

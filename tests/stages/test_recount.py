@@ -15,7 +15,7 @@ from halfwidth.model.errors import InputError
 from halfwidth.model.events import assignment_from, outcome_from
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.times import SECOND
-from halfwidth.runtime.cluster.client import Catalog
+from halfwidth.runtime.cluster.catalog import Catalog
 from halfwidth.runtime.cluster.log import OpenLog
 from halfwidth.stages import in_memory
 from halfwidth.stages.in_memory import INPUT
@@ -367,9 +367,9 @@ def test_an_amendment_is_one_to_the_status_and_to_what_was_last_published():
     first, second = (Experiment.parse(windowed(each)) for each in ("sum", "count"))
     bench = Bench(windowed("sum"))
     fill(bench, range(10))
-    assert Catalog({"e": second}, statuses={"e": bench.status()}).change(first, may_amend=True) == "amended"
+    assert Catalog({"e": second}, statuses={"e": bench.status()}).change(first, may_amend=True).kind == "amended"
     reordered = Experiment.parse(windowed("sum", variants={"b": 0.5, "a": 0.5}, labels={"team": "x"}))
-    assert Catalog({"e": first}, statuses={"e": bench.status()}).change(reordered, may_amend=True) == "amended"
+    assert Catalog({"e": first}, statuses={"e": bench.status()}).change(reordered, may_amend=True).kind == "amended"
 
 
 @pytest.mark.parametrize(("log_starts", "is_refused"), [(-6, False), (-4, True)])

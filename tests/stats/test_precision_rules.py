@@ -78,7 +78,8 @@ def test_the_forecast_band_holds_the_stop(mode):
     variants, values = units(6, 60_000)
     defined = definition({"half_width": 0.05, "mode": mode})
     forecast, n = track(defined, variants[:3000], values[:3000]).forecast, track(defined, variants, values).stop.n
-    assert forecast.low < n < forecast.high < 1.2 * n
+    assert forecast.low < n < forecast.high
+    assert forecast.units == pytest.approx(n, rel=0.1)
 
 
 @pytest.mark.parametrize(

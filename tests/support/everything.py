@@ -36,10 +36,10 @@ def events():
 
 
 @cache
-def replayed():
+def replayed(lookback_version=2):
     assignments, outcomes = events()
     read = Events(list(map(assignment_from, assignments)), list(map(outcome_from, outcomes)))
-    stop = replay_of(Experiment.parse(DEFINED), read).stop
+    stop = replay_of(Experiment.parse(DEFINED).with_lookback_version(lookback_version), read).stop
     assert (stop.reason, min(len(each.values) for each in stop.segments)) == ("precision_reached", 3)
     return stop
 

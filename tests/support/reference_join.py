@@ -5,7 +5,7 @@ Times are in seconds, and a metric is as in a definition, with its own window.
 
 from collections import Counter, defaultdict
 from hashlib import blake2b
-from math import fsum
+from math import fsum, log1p
 
 AGGREGATES = {
     "any": any,
@@ -61,14 +61,37 @@ def names_of(metric):
     return [*metric.get("after", []), metric.get("event", metric["name"])]
 
 
-def value_of(metric, outcomes, span):
-    """From one unit's originals."""
+def counting(metric, outcomes, span):
+    """The values of one unit's originals that lie in the span, and after the funnel."""
     left, (*steps, name) = [each for each in outcomes if each["timestamp"] in span], names_of(metric)
     for step in steps:
         taken = next((each for each in left if each["metric"] == step), None)
         left = [each for each in left if taken and each is not taken and each["timestamp"] >= taken["timestamp"]]
-    value = AGGREGATES[metric["aggregate"]]([each["value"] for each in left if each["metric"] == name])
+    return [each["value"] for each in left if each["metric"] == name]
+
+
+def value_of(metric, outcomes, span):
+    value = AGGREGATES[metric["aggregate"]](counting(metric, outcomes, span))
     return None if value is None else min(max(value, metric.get("floor", value)), metric.get("cap", value))
+
+
+def covariate_of(metric, outcomes, start):
+    """From one unit's originals. It is 0 without a history."""
+    span, factor = lookback_of(metric, start), max(1, seconds(metric, "lookback") / seconds(metric, "window"))
+    if metric["aggregate"] == "any":
+        return log1p(sum(map(bool, counting(metric, outcomes, span))))
+    limits = {key: metric[key] * factor for key in ("floor", "cap") if key in metric}
+    return (value_of(metric | limits, outcomes, span) or 0) if counting(metric, outcomes, span) else 0
+
+
+def triggered(assignments, outcomes, name):
+    """An assignment at its first such outcome, for each unit that has one at or after its own."""
+    found = []
+    for unit, (assigned, variant) in starts_of(assignments).items():
+        own = (each["timestamp"] for each in outcomes if (each["unit_id"], each["metric"]) == (unit, name))
+        if later := [time for time in own if time >= assigned]:
+            found.append({"experiment_id": "e", "unit_id": unit, "variant": variant, "timestamp": min(later)})
+    return found
 
 
 def tallies(metrics, assignments, outcomes):

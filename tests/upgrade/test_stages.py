@@ -11,6 +11,7 @@ import pytest
 from msgspec import msgpack
 
 from halfwidth.model.times import SECOND
+from halfwidth.runtime.cluster.catalog import Catalog
 from halfwidth.stages.rows import Loss
 from halfwidth.stages.stage import PlainRecord
 from harness.events import T0, Bench, windowed
@@ -53,10 +54,13 @@ def test_both_experiments_end_as_if_nothing_had_happened():
     bench.now = (T0 + RECORDED_AT) * SECOND
     bench.restart()
     bench.start_worker()
+    bench.apply(everything.DEFINED | {"labels": {"applied": "again"}})
     send(bench, range(RECORDED_AT, 730))
     lossy, stop = bench.stops
     assert (lossy.reason, lossy.n, "the cause" in lossy.summary) == ("deadline", 4 * 50, True)
-    replayed = everything.replayed()
+    audited = Catalog(statuses=bench.statuses).current("e")
+    replayed = everything.replayed(audited.lookback_version)
+    assert (stop.lookback_version, "keeps the old covariate" in stop.summary) == (1, True)
     assert everything.figures(stop) == pytest.approx(everything.figures(replayed))
     assert (stop.first_unit_at, stop.last_unit_at) == (replayed.first_unit_at, replayed.last_unit_at)
 

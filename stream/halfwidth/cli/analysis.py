@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from halfwidth.cli import access, options
 from halfwidth.cli.event_files import Files
 from halfwidth.cli.options import FILE, option
+from halfwidth.model.errors import InputError
 
 if TYPE_CHECKING:
     from halfwidth.model.experiment import Experiment
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
     from halfwidth.offline.event_replay import EventReplay
     from halfwidth.offline.explanation import Explanation
     from halfwidth.pages.replayed import Replayed
+    from halfwidth.runtime.cluster.client import Client
+    from halfwidth.runtime.http.registry import Registry
 
 
 @dataclass
@@ -67,6 +70,23 @@ def read_files(log: "EventLog", files: Files, until: int) -> "tuple[EventReplay,
         for number, (path, source) in enumerate(files.split()[1], 1):
             log.add(select_mapped(path, Origin(f"{path.name} (file {number})"), source, log.selection, on_progress))
     return EventReplay(log, until, is_of_files=True), reader.notes
+
+
+def read_topics(
+    log: "EventLog", files: Files, registry: "Registry | None", client: "Client", unblind: bool, until: int
+) -> "tuple[EventReplay, list[str]]":
+    import asyncio
+
+    from halfwidth.cli import views
+    from halfwidth.runtime.cluster.input_topics import InputTopics
+
+    if files.columns or files.preset or files.timezone or files.normalize_ids:
+        raise InputError("--from-kafka reads as the worker does; say how in its --sources, and not by flags for files")
+    topics = InputTopics(client, files.sources, registry)
+    with views.progress("Reading") as on_progress:
+        done = topics.read(log, asyncio.run(client.catalog()), unblind, on_progress)
+    done.until = until
+    return done, topics.notes
 
 
 def run(replay: "EventReplay") -> "Status":

@@ -44,14 +44,13 @@ def audit(
     from dataclasses import replace
 
     from halfwidth.cli import views
-    from halfwidth.model.experiment import Experiment
     from halfwidth.pages.replayed import Replayed
     from halfwidth.runtime.cluster.input_topics import InputTopics
 
     catalog = asyncio.run(client.catalog())
     catalog.require(experiment_id)
     published = catalog.statuses.get(experiment_id)
-    experiment = Experiment.parse(published.definition) if published else catalog.definitions[experiment_id]
+    experiment = catalog.current(experiment_id)
     stop, topics = published.stop if published else None, InputTopics(client, sources, registry)
     if stop:
         topics.written_from = topics.dated_before = times.from_datetime(stop.stopped_at)

@@ -15,6 +15,7 @@ from halfwidth.model.errors import InputError
 if TYPE_CHECKING:
     from collections.abc import Iterator
 
+    from halfwidth.model.experiment import Experiment
     from halfwidth.offline.files.events import EventFiles
     from halfwidth.offline.files.streams import OnProgress
     from halfwidth.offline.selection import Selected, Selection
@@ -37,6 +38,7 @@ _SHOWN, _RUN = 20, 100_000  # records
     type=click.IntRange(1, 1_000_000),
     help=f"Records of each topic or JSON file.  [default: {_SHOWN}, or {_RUN:,} with --experiment]",
 )
+@options.library
 @event_files.files
 @access.registry
 @access.cluster("assignments", "outcomes")
@@ -46,6 +48,7 @@ def check(
     experiment: Path | None,
     topic: str | None,
     limit: int | None,
+    library: tuple[Path, ...],
     files: Files,
     registry: "Registry | None",
     client: "Client",
@@ -57,6 +60,7 @@ def check(
     who would be enrolled, what becomes of each outcome, and any warning. It changes nothing.
     """
     from halfwidth.cli import views
+    from halfwidth.model.definition_files import load_experiments
 
     limit = limit or (_RUN if experiment else _SHOWN)
     if files.paths and not experiment:
@@ -66,7 +70,9 @@ def check(
     else:
         sample = _from_topics(topic, limit, files, registry, client, latest=experiment is not None)
     if experiment:
-        _show_wiring(experiment, sample, files, None if is_offline else client, limit, as_json)
+        _show_wiring(
+            load_experiments(experiment, library), sample, files, None if is_offline else client, limit, as_json
+        )
         return
     verdicts = [each for name, (reader, records) in sample.items() for each in _verdicts(name, reader, records)]
     if as_json:
@@ -123,17 +129,16 @@ def _from_topics(
 
 
 def _show_wiring(
-    path: Path, sample: "_Sample", files: Files, client: "Client | None", limit: int, as_json: bool
+    experiments: "list[Experiment]", sample: "_Sample", files: Files, client: "Client | None", limit: int, as_json: bool
 ) -> None:
     import asyncio
 
     from halfwidth.cli import views
-    from halfwidth.model.documents import load_experiments
     from halfwidth.offline.wiring_check import Cuts, check_wiring
     from halfwidth.stages.ingest.idle_filters import idle_filters
     from halfwidth.stages.ingest.mapped import MappedReader
 
-    experiments, results = load_experiments(path), []
+    results = []
     idle = [
         f"{name}: {text}"
         for name, (reader, records) in sample.items()

@@ -1,4 +1,4 @@
-"""The `halfwidth` command. Bad input exits 2, and something unavailable 1, each with one line."""
+"""The `halfwidth` command. Bad input exits 2, and something unavailable 1, with a line for each cause."""
 
 import logging
 import os
@@ -63,16 +63,17 @@ def main() -> None:
     try:
         halfwidth.main(None if sys.argv[1:] else ["--help"], prog_name="halfwidth", standalone_mode=False)
     except click.ClickException as error:
-        _fail(error.format_message(), 2)
+        _fail(2, error.format_message())
     except InputError as error:
-        _fail(str(error), 2)
+        _fail(2, *error.problems)
     except UnavailableError as error:
-        _fail(str(error), 1)
+        _fail(1, str(error))
     except click.Abort:
         sys.exit(130)
 
 
-def _fail(message: str, status: int) -> NoReturn:
-    line = "".join(character if is_printable(character) else " " for character in message)
-    click.echo(f"halfwidth: {line}", err=True)
+def _fail(status: int, *messages: str) -> NoReturn:
+    for message in messages:
+        line = "".join(character if is_printable(character) else " " for character in message)
+        click.echo(f"halfwidth: {line}", err=True)
     sys.exit(status)

@@ -72,7 +72,7 @@ def _zone(context: click.Context, parameter: click.Parameter, name: str | None) 
         raise click.BadParameter(str(error)) from None
 
 
-def _moment(context: click.Context, parameter: click.Parameter, text: str | None) -> int | None:
+def moment(context: click.Context, parameter: click.Parameter, text: str | None) -> int | None:
     if text is None:
         return None
     from halfwidth.model.fields import parse_moment
@@ -111,6 +111,12 @@ def stacked(*decorators: Decorator) -> Decorator:
     return decorate
 
 
+library = option(
+    "--library",
+    multiple=True,
+    type=click.Path(path_type=Path),
+    help="A file or folder with the metrics that a definition takes by `use`. May be repeated.",
+)
 as_json = option("--json", "as_json", is_flag=True, help="Print JSON.")
 plot = option("--plot", type=FILE, callback=_picture, help="Draw a chart in this .png, .svg or .pdf file.")
 report = option("--report", type=FILE, callback=page, help="Write the result as a page, in this .html file.")
@@ -142,6 +148,6 @@ partitions = option(
     "--partitions", type=click.IntRange(1, 1000), help="Partitions of new input and internal topics.  [default: 4]"
 )
 start = option(
-    "--start", callback=_moment, metavar="TIME", help="When the first unit comes.  [default: starts_at, or a Monday]"
+    "--start", callback=moment, metavar="TIME", help="When the first unit comes.  [default: starts_at, or a Monday]"
 )
 units_per_day = option("--units-per-day", type=Between(1e-9, 1e15), help="How many new units come each day.")

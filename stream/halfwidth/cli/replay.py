@@ -15,8 +15,6 @@ from halfwidth.model.times import NEVER
 
 if TYPE_CHECKING:
     from halfwidth.model.experiment import Experiment
-    from halfwidth.offline.event_log import EventLog
-    from halfwidth.offline.event_replay import EventReplay
     from halfwidth.runtime.cluster.client import Client
     from halfwidth.runtime.http.registry import Registry
 
@@ -26,6 +24,7 @@ _DATA_SUFFIXES = (".csv", ".tsv", ".jsonl", ".ndjson", ".parquet", ".xlsx", ".gz
 @click.command(cls=options.Command)
 @click.argument("file", type=FILE)
 @click.argument("data", type=FILE, required=False)
+@options.library
 @event_files.files
 @option("--variant-column", metavar="NAME", help="The column of each row's variant.  [default: variant]")
 @option("--unit-column", metavar="NAME", help="The column of each row's unit. In a table, none may repeat.")
@@ -41,6 +40,7 @@ _DATA_SUFFIXES = (".csv", ".tsv", ".jsonl", ".ndjson", ".parquet", ".xlsx", ".gz
 def replay(
     file: Path,
     data: Path | None,
+    library: tuple[Path, ...],
     files: Files,
     variant_column: str | None,
     unit_column: str | None,
@@ -65,7 +65,7 @@ def replay(
     table, give --assignments and --outcomes, or --events, in place of DATA. With --from-kafka and the worker's
     --sources, it tries the definition on the events in your topics, and changes nothing there.
     """
-    experiment = _load(file)  # before the slow imports, so that a refusal comes soon
+    experiment = _load(file, library)  # before the slow imports, so that a refusal comes soon
 
     from halfwidth.pages.replayed import Replayed
 
@@ -89,7 +89,7 @@ def replay(
         experiment, asked, files.normalize_ids or any(e.normalize_ids for e in files.sources)
     ) as log:
         if client:
-            done, notes = _read_topics(log, files, registry, client, asked.unblind, _moment(until))
+            done, notes = analysis.read_topics(log, files, registry, client, asked.unblind, _moment(until))
         else:
             done, notes = analysis.read_files(log, files, _moment(until))
         if done.blind and plot:
@@ -99,23 +99,6 @@ def replay(
         done.with_history = bool(plot or report)
         status = analysis.run(done)
         analysis.show(done.history, Replayed(status, notes), report, plot, as_json, analysis.answer(done, asked))
-
-
-def _read_topics(
-    log: "EventLog", files: Files, registry: "Registry | None", client: "Client", unblind: bool, until: int
-) -> "tuple[EventReplay, list[str]]":
-    import asyncio
-
-    from halfwidth.cli import views
-    from halfwidth.runtime.cluster.input_topics import InputTopics
-
-    if files.columns or files.preset or files.timezone or files.normalize_ids:
-        raise InputError("--from-kafka reads as the worker does; say how in its --sources, and not by flags for files")
-    topics = InputTopics(client, files.sources, registry)
-    with views.progress("Reading") as on_progress:
-        done = topics.read(log, asyncio.run(client.catalog()), unblind, on_progress)
-    done.until = until
-    return done, topics.notes
 
 
 def _moment(until: str | None) -> int:
@@ -157,11 +140,12 @@ def _replay_table(
     analysis.show(history, table.replayed(history[-1]), report, plot, as_json)
 
 
-def _load(file: Path) -> "Experiment":
-    from halfwidth.model.documents import NoDefinitionError, load_experiment
+def _load(file: Path, library: tuple[Path, ...]) -> "Experiment":
+    from halfwidth.model.definition_files import load_experiment
+    from halfwidth.model.documents import NoDefinitionError
 
     try:
-        return load_experiment(file)
+        return load_experiment(file, library)
     except InputError as error:
         suffix = file.suffix.lower()
         if suffix in _DATA_SUFFIXES or (isinstance(error, NoDefinitionError) and suffix not in (".yaml", ".yml")):

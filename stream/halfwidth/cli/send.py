@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 @option("--to", required=True, metavar="TOPIC", help="`assignments`, `outcomes`, or a topic's own name.")
 @option("--create", is_flag=True, help="Create the topic if it is missing.")
 @option("--experiment", type=FILE, help="A definition, to fill in the experiment or metric that a table leaves out.")
+@options.library
 @options.columns
 @options.date_order
 @options.spelling
@@ -28,6 +29,7 @@ def send(
     to: str,
     create: bool,
     experiment: Path | None,
+    library: tuple[Path, ...],
     columns: dict[str, str],
     date_order: Literal["dmy", "mdy"] | None,
     timezone: str | None,
@@ -42,13 +44,16 @@ def send(
     import asyncio
 
     from halfwidth.cli import views
-    from halfwidth.model.documents import load_experiment
+    from halfwidth.model.definition_files import load_experiment
     from halfwidth.offline.files.events import FIELDS, EventFiles
     from halfwidth.offline.files.samples import records_in
 
     topic = client.topics[to] if to in FIELDS else to
     tables = EventFiles(
-        load_experiment(experiment) if experiment else None, columns, date_order, spelling(timezone, normalize_ids)
+        load_experiment(experiment, library) if experiment else None,
+        columns,
+        date_order,
+        spelling(timezone, normalize_ids),
     )
     with views.progress("Sending") as on_progress:
         sent = asyncio.run(client.send_all(topic, records_in(file, to, tables, on_progress), create))

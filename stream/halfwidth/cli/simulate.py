@@ -33,6 +33,7 @@ def _by_metric(flag: str, text: str) -> options.Decorator:
     help="bernoulli:RATE, normal:MU,SIGMA, lognormal:MU,SIGMA or zero-inflated:RATE,MU,SIGMA.",
 )
 @option("--data", type=FILE, help="A table of your own units, to resample.")
+@options.library
 @options.columns
 @_by_metric("--effect", "Added to every treatment.  [default: none]")
 @_by_metric("--weekend-effect", "The effect on Saturdays and Sundays, in UTC.  [default: --effect]")
@@ -51,6 +52,7 @@ def simulate(
     process: int | None,
     distribution: str | None,
     data: Path | None,
+    library: tuple[Path, ...],
     columns: dict[str, str],
     units_per_day: float | None,
     start: int | None,
@@ -70,7 +72,7 @@ def simulate(
         halfwidth simulate checkout.yaml --distribution bernoulli:0.1 --effect 0.01
     """
     from halfwidth.cli import views
-    from halfwidth.model.documents import load_experiment
+    from halfwidth.model.definition_files import load_experiment
     from halfwidth.offline.simulation.distributions import parse_distribution
     from halfwidth.offline.simulation.distributions import process as numbered
     from halfwidth.offline.simulation.findings import findings_of
@@ -79,7 +81,7 @@ def simulate(
     from halfwidth.offline.traffic import Traffic
     from halfwidth.stages.monitor.translation import design_of
 
-    defined = load_experiment(file)
+    defined = load_experiment(file, library)
     experiment, traffic = (
         defined.replace(phases=[]) if ignore_phases else defined,
         Traffic.of(defined, units_per_day, start),

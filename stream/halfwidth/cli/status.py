@@ -10,7 +10,8 @@ from rich.live import Live
 from halfwidth.cli import views
 from halfwidth.model.errors import UnavailableError
 from halfwidth.pages.overview import Statuses
-from halfwidth.runtime.cluster.client import Catalog, Client
+from halfwidth.runtime.cluster.catalog import Catalog
+from halfwidth.runtime.cluster.client import Client
 
 
 async def show(client: Client, name: str | None, watch: bool, as_json: bool) -> None:

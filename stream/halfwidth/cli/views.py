@@ -4,7 +4,7 @@ import sys
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from datetime import datetime, timedelta
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +19,7 @@ from rich.text import Text
 
 from halfwidth.model.errors import InputError, is_printable
 from halfwidth.model.experiment import Experiment
+from halfwidth.model.figures import Scale, moment
 from halfwidth.model.results import Comparison, EventTallies, Precision, Segment, SegmentValue, Status, Tallies
 from halfwidth.pages.overview import Overview, unread
 from halfwidth.stages.monitor.conclusion import Conclusion, Lead
@@ -97,7 +98,7 @@ def of_statuses(statuses: Mapping[str, Status | None], in_detail: bool) -> Rende
     if in_detail:
         ((name, status),) = statuses.items()
         return of_status(status) if status else plain(f"{name} is pending: no worker has taken it up yet.")
-    headers = "experiment", "decision", "state", "units", "progress", "forecast", "time left", "warnings"
+    headers = "experiment", "decision", "state", "enrolled", "units", "progress", "forecast", "ends", "warnings"
     listed = table(headers, ([name, *_overview(Overview(name, each))] for name, each in statuses.items()), names=3)
     return Group(plain(text, "bold red"), Text(), listed) if (text := unread(statuses.values())) else listed
 
@@ -139,9 +140,11 @@ def _tables(experiment: Experiment, status: Status) -> Iterator[RenderableType]:
     yield table(["variant", "planned", "enrolled", "counted"], variants)
     if status.stop is None:
         rows = (
-            [_metric(experiment, each), each.variant, *map(figure, widths), each.guard or "-"]
+            [_metric(experiment, each), each.variant, *map(scale.half_width, widths), guard or "-"]
             for each in status.precision
             for widths in [(each.half_width, each.target_half_width)]
+            for scale in [Scale.of(experiment.metric(each.metric).relative, each.is_rate)]
+            for guard in ["windows" if status.waits_for_windows and each.guard == "min_units" else each.guard]
         )
         yield table(["metric", "variant", "half-width", "target", "guard"], rows, names=2)
     findings = {(f.comparison.metric, f.comparison.variant): f for f in findings_of(experiment, status.comparisons)}
@@ -217,20 +220,17 @@ def of_verdicts(verdicts: list[dict[str, Any]]) -> RenderableType:
 
 def _overview(overview: Overview) -> list[str]:
     if (status := overview.status) is None:
-        return ["-", "pending", *"-----"]
+        return ["-", "pending", *"------"]
     holder = "cycle" if status.waits_for_cycle else status.guard
     state = status.stop.reason if status.stop else f"held by {holder}" if holder else "running"
-    state = "not watched" if status.unread_since else state
+    state = "not watched" if status.unread_since else "waits for windows" if status.waits_for_windows else state
     forecast = figure(status.forecast.units if status.forecast else None, ",")
     progress = figure(status.progress, ".0%")
     decision, warnings = overview.decision.text if overview.decision else "-", ", ".join(status.warnings)
     warnings = warnings or (f"needs a look: {'; '.join(overview.concerns)}" if overview.concerns else "-")
-    return [decision, state, f"{overview.units:,}", progress, forecast, _time_left(status), warnings]
-
-
-def _time_left(status: Status) -> str:
-    seconds = status.forecast.seconds_left if status.forecast and not status.unread_since else None
-    return "-" if seconds is None else "years" if seconds > 1e8 else str(timedelta(seconds=round(seconds)))
+    end = overview.end
+    ends = f"{'' if status.stop else f'{end.note.lower()} '}{moment(end.at)}" if end and end.at else "-"
+    return [decision, state, f"{overview.enrolled:,}", f"{overview.units:,}", progress, forecast, ends, warnings]
 
 
 def _metric(experiment: Experiment, each: Precision | Comparison) -> str:
@@ -269,8 +269,6 @@ def _notes(status: Status, is_running: bool) -> Iterator[Text]:
     yield from _counts(status.tallies)
     if is_running:  # a conclusion has these
         yield from (plain(text, "green") for text in status.advice.values())
-        if _time_left(status) != "-":
-            yield plain(f"time left at this pace: {_time_left(status)}")
         yield from (plain(f"Warning: {warning}", "yellow") for warning in status.warnings.values())
 
 

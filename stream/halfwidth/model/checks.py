@@ -96,8 +96,11 @@ def _check_times(experiment: Definition) -> None:
         raise InputError("window: must be longer than 0")
     if not experiment.windows and experiment.grace is not None:
         raise InputError("grace: has no meaning without a window")
-    if not experiment.windows and experiment.exclude.periods:
-        raise InputError("exclude.periods: needs a window")
+    for key, is_set in ("exclude.periods", experiment.exclude.periods), ("trigger", experiment.trigger):
+        if is_set and not experiment.windows:
+            raise InputError(f"{key}: needs a window")
+    if experiment.trigger and experiment.phases:
+        raise InputError("trigger: can't be combined with phases, since a unit may start in a later one than it got")
     if (
         experiment.starts_at is not None
         and experiment.deadline is not None

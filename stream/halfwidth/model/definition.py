@@ -1,7 +1,7 @@
 """An experiment's keys, and what follows from them. docs/experiments.md describes each key."""
 
 from functools import cached_property
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
@@ -12,6 +12,7 @@ from halfwidth.model.ids import UNIT_ID
 from halfwidth.model.metric import Measure, Metric, Names
 from halfwidth.model.times import NEVER, format_duration
 from halfwidth.model.windows import LEAST_GRACE, Closing, Window, closings_of
+from halfwidth.stats.design import Limits
 from halfwidth.stats.phases import Allocation
 
 MAX_VARIANTS = 32
@@ -31,6 +32,8 @@ class Phase(Section):
 class Definition(Section):
     """Each key is checked by itself. An `Experiment` is one whose keys also fit together."""
 
+    lookback_version: ClassVar[int] = 2  # how a lookback becomes a covariate
+
     id: Name
     variants: Annotated[_Shares, Field(min_length=2, max_length=MAX_VARIANTS)]
     metrics: Annotated[list[Metric], Field(min_length=1, max_length=MAX_METRICS)]
@@ -38,6 +41,7 @@ class Definition(Section):
     control: Name | None = None
     assigned_as: Name | None = None
     unit: Name | None = None
+    trigger: Name | None = None
     segments: Annotated[Names, Field(max_length=5)] = Field([])
     window: Duration | None = None
     grace: Duration | None = None
@@ -101,7 +105,7 @@ class Definition(Section):
         for metric in self.metrics:
             if metric.denominator:
                 named.setdefault(metric.denominator, Measure(metric.denominator, metric.measure.aggregate))
-        return named
+        return {name: each._replace(trigger=self.trigger) for name, each in named.items()}
 
     @cached_property
     def measures(self) -> list[Measure]:
@@ -124,6 +128,12 @@ class Definition(Section):
         lengths = [(place, metric.lookback) for place, metric in enumerate(self.metrics) if metric.lookback]
         first = len(self.measures) + len(self.covariates)
         return {place: (column, length) for column, (place, length) in enumerate(lengths, first)}
+
+    def lookback_limits(self, metric: Metric) -> Limits:
+        """A history that is longer than the window holds that much more."""
+        window, (floor, cap) = self.window_of(metric), metric.limits
+        factor = max(1, (metric.lookback or 0) / window.length) if window and self.lookback_version > 1 else 1
+        return floor * factor, cap * factor
 
     @property
     def reach(self) -> int:
@@ -225,6 +235,16 @@ class Definition(Section):
     def counting_closing(self) -> int:
         """The place in `closings` of the primary window that is due last, which `n` follows."""
         return max(map(self.closing_of, self.primaries))
+
+    @property
+    def counts_after(self) -> int:
+        """How long after its start a unit is counted in `n`."""
+        return self.closings[self.counting_closing].due if self.windows else 0
+
+    @property
+    def primary_end(self) -> int:
+        """How long after a unit's start its last primary window ends."""
+        return max((window.end for window in map(self.window_of, self.primaries) if window), default=0)
 
     def closing_of(self, metric: Metric) -> int:
         column = list(self.measured).index(metric.name)

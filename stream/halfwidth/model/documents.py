@@ -12,7 +12,6 @@ import yaml
 
 from halfwidth.model.errors import InputError, quoted
 from halfwidth.model.events import MAX_DEPTH, MAX_RECORD_BYTES
-from halfwidth.model.experiment import Experiment
 
 _NULLS = {"", "~", "null", "Null", "NULL"}
 _MAX_NODES = 200_000  # after aliases are expanded
@@ -21,35 +20,6 @@ _MAX_ENTRIES = 12_000  # of one list or mapping; more definitions than that don'
 
 class NoDefinitionError(InputError):
     """The file is of another kind, rather than a definition with a mistake."""
-
-
-def load_experiments(path: Path) -> list[Experiment]:
-    """A file holds one definition, a list of them, or several YAML documents."""
-    entries = [
-        entry for item in load_documents(path, _ShortLists) for entry in (item if isinstance(item, list) else [item])
-    ]
-    experiments: dict[str, Experiment] = {}
-    for number, entry in enumerate(entries, 1):
-        where = f"{path}, experiment {number}" if len(entries) > 1 else str(path)
-        if not isinstance(entry, dict):
-            raise NoDefinitionError(f"{where}: expected keys such as id, variants, metrics and design")
-        try:
-            experiment = Experiment.parse(entry)
-        except InputError as error:
-            raise InputError(f"{where}: {error}") from None
-        if experiments.setdefault(experiment.id, experiment) is not experiment:
-            raise InputError(f"{where}: id: {quoted(experiment.id)} is used twice")
-    if not experiments:
-        raise InputError(f"{path} holds no experiment")
-    return list(experiments.values())
-
-
-def load_experiment(path: Path | str) -> Experiment:
-    """Read the one experiment in a YAML or JSON file."""
-    experiments = load_experiments(Path(path))
-    if len(experiments) > 1:
-        raise InputError(f"{path} holds {len(experiments)} experiments, and only one can be used here")
-    return experiments[0]
 
 
 def load_documents(
@@ -112,7 +82,7 @@ def _untabbed(text: str) -> str:
     return text.replace("\t", " ")
 
 
-class _ShortLists(yaml.BaseLoader):
+class ShortLists(yaml.BaseLoader):
     """Refuses an endless list as it is read, since reading it to its end would take long."""
 
     def compose_node(self, parent: yaml.Node | None, index: int) -> yaml.Node | None:

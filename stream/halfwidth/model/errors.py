@@ -1,6 +1,6 @@
 """The ways a command fails on purpose. Each message is one line that names the cause."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -9,6 +9,19 @@ _EMOJI, _FLAG_TAGS = range(0x1F300, 0x1FB00), range(0xE0020, 0xE0080)
 
 class InputError(ValueError):
     """Something the user gave can't be used."""
+
+    further: Sequence[str] = ()
+
+    @staticmethod
+    def of_all(problems: Iterable[str]) -> "InputError":
+        """Its message is the first."""
+        first, *further = problems
+        (error := InputError(first)).further = further
+        return error
+
+    @property
+    def problems(self) -> list[str]:
+        return [str(self), *self.further]
 
 
 class UnavailableError(RuntimeError):

@@ -1,6 +1,6 @@
 """One metric of an experiment's definition."""
 
-from math import inf, sqrt
+from math import inf, isclose, sqrt
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -21,10 +21,11 @@ class Measure(NamedTuple):
     event: str
     aggregate: Aggregate
     after: tuple[str, ...] = ()  # a funnel's steps
+    trigger: str | None = None  # the experiment's, on which every window depends
 
     @property
     def events(self) -> list[str]:
-        return list(dict.fromkeys([self.event, *self.after]))
+        return list(dict.fromkeys(filter(None, [self.event, *self.after, self.trigger])))
 
 
 class Baseline(Section):
@@ -32,6 +33,10 @@ class Baseline(Section):
 
     mean: Number
     sd: Annotated[Number, Field(ge=0)]
+
+    @property
+    def is_rate(self) -> bool:
+        return 0 < self.mean < 1 and isclose(self.sd**2, self.mean * (1 - self.mean))
 
 
 def _from_a_rate(value: Any) -> Any:
@@ -82,6 +87,13 @@ class Metric(Section):
     def limits_in_words(self) -> list[str]:
         limits = {"floored at": self.floor, "capped at": self.cap}
         return [f"{words} {limit:,.12g}" for words, limit in limits.items() if limit is not None]
+
+    @property
+    def is_rate(self) -> bool:
+        """As far as the definition tells."""
+        is_capped_at_1 = self.aggregate == "count" and self.limits == (-inf, 1)
+        is_0_or_1 = self.aggregate == "any" or is_capped_at_1 or bool(self.baseline and self.baseline.is_rate)
+        return is_0_or_1 and not (self.denominator or self.quantile)
 
     @property
     def is_of_amounts(self) -> bool:

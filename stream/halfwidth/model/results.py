@@ -118,6 +118,7 @@ class Tallies(Struct):
     without_id: int = 0  # assignments and outcomes that lack the experiment's kind of id
     retired_units: int = 0  # not counted, as a guardrail had retired their variant
     excluded_units: int = 0  # under `exclude`: those that it lists, and those whose windows overlap a period
+    untriggered_units: int = 0  # assigned, and not enrolled, as they have not had the `trigger`
 
 
 class Precision(Struct):
@@ -227,12 +228,17 @@ class Segment(Struct):
 
 
 class Forecast(Struct):
-    """The expected N at the stop, with a 95% band."""
+    """The expected N at the stop and its dates, each with a likely range. Dates go by the events' own times."""
 
     units: int
     low: int
     high: int
     seconds_left: float | None
+    enrolment_ends_at: datetime | None = None  # from when no further unit is needed
+    enrolment_ends_low: datetime | None = None
+    enrolment_ends_high: datetime | None = None
+    stops_at: datetime | None = None
+    limit: Literal["deadline", "max_units"] | None = None  # what ends it at those dates, if the rule does not
 
 
 class Amendment(Struct):
@@ -253,6 +259,7 @@ class Result(Message, kw_only=True):
     doubts: list[AlertKind] = field(default_factory=list)  # the warnings that put the result in doubt
     units_needed: int | None = None  # the forecast, where it ended before a precision rule was met
     amendments: list[Amendment] = field(default_factory=list)
+    lookback_version: int = 1  # 1 for an experiment that keeps the first form of a lookback's covariate, and else 2
 
 
 class Stop(Result, kw_only=True):
@@ -316,6 +323,8 @@ class Status(Result, kw_only=True):
     quiet_since: datetime | None = None  # when the last assignment was read, if the pause since is unusually long
     task: int | None = None  # while a worker reads, it publishes some status with this number every 10 s or so
     unread_since: datetime | None = None  # when that last happened, if it is overdue; only `halfwidth status` sets it
+    launched_at: datetime | None = None  # the first start, but for strays
+    waits_for_windows: bool = False  # which is then all that `guard` means
 
 
 class Alert(Message, kw_only=True):

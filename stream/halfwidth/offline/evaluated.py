@@ -26,7 +26,7 @@ class Evaluated:
         self.experiment = experiment = log.experiment
         self._is_whole = log.fits_in_memory
         self.events = table.filter(pc.less_equal(table["time"], until)) if until < NEVER else table
-        self.ids, units = _numbered(self.events["unit"])
+        self.ids, units = encoded(self.events["unit"])
         self.units, kinds = units, self.events["kind"].to_numpy()
         self.keys = self.ids.cast(pa.binary()).to_pylist()
         if prefix := unit_key(experiment.kind_of_id, ""):
@@ -47,7 +47,7 @@ class Evaluated:
             self.names,
             self.times,
             self.events["value"].to_numpy(),
-            _numbered(pc.if_else(pc.is_in(event_ids, pa.array(PLACEHOLDERS)), None, event_ids))[1],
+            encoded(pc.if_else(pc.is_in(event_ids, pa.array(PLACEHOLDERS)), None, event_ids))[1],
         )
         self.outcomes = Outcomes(*(column[self.observed] for column in columns))
         self.result = evaluate(experiment, self.keys, self.assignments, self.outcomes, log.losses)
@@ -149,7 +149,7 @@ def rows_of(table: Any, name: str, count: int) -> Any:
     return np.column_stack([table[f"{name}_{place}"].to_numpy() for place in range(count)]) if count else None
 
 
-def _numbered(texts: Any) -> tuple[Any, Numbers]:
+def encoded(texts: Any) -> tuple[Any, Numbers]:
     """The different ones, and each row's place among them."""
-    encoded = texts.combine_chunks().dictionary_encode()
-    return encoded.dictionary, np.asarray(encoded.indices.fill_null(NONE).to_numpy(), np.intp)
+    array = texts.combine_chunks().dictionary_encode()
+    return array.dictionary, np.asarray(array.indices.fill_null(NONE).to_numpy(), np.intp)

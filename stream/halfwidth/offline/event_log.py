@@ -1,7 +1,7 @@
 """All that a replay has read for one experiment. It comes back in parts, each with all the events of its units."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -45,6 +45,7 @@ class EventLog:
         self.notices: list[str] = []  # of input that is gone
         self.origins: list[tuple[int, Origin]] = []  # each after its first position
         self._unusable: dict[Origin, tuple[Unusable, int]] = {}  # the first, and their number
+        self.rewrite: Callable[[Any], Any] = lambda part: part  # as it is given out
         self._size = 0
         self._spool = Spool()
         self._spool.add(selection.schema.append(pa.field("position", pa.int64())).empty_table())
@@ -107,7 +108,7 @@ class EventLog:
     def parts(self) -> Iterator[Any]:
         """Without a window, where that can break a tie, each is in the order in which it was read."""
         if self.fits_in_memory:
-            yield self._dated(self._spool.whole())
+            yield self.rewrite(self._dated(self._spool.whole()))
             return
         carried: list[Any] = []
         for table in self._spool.sorted_on_disk(_BY_UNIT):  # its last unit may go on in the next
@@ -120,7 +121,7 @@ class EventLog:
 
     def _part(self, tables: list[Any]) -> Any:
         whole = pa.concat_tables(tables)
-        return self._dated(whole if self.experiment.windows else whole.sort_by("position"))
+        return self.rewrite(self._dated(whole if self.experiment.windows else whole.sort_by("position")))
 
     def _dated(self, table: Any) -> Any:
         if not table["time"].null_count:

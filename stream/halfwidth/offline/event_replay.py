@@ -95,7 +95,8 @@ class EventReplay:
     def _evaluated(self) -> Iterator[Evaluated]:
         return (Evaluated(self.log, table, self.read_until) for table in self.log.parts())
 
-    def run(self, on_progress: OnProgress = lambda *_: None) -> Status:
+    def count(self, on_progress: OnProgress = lambda *_: None) -> None:
+        """Up to the stop."""
         log, tracker, done, has_a_match = self.log, self.tracker, 0, False
         if self.is_of_files:
             _check(log, self.until)
@@ -111,6 +112,10 @@ class EventReplay:
                     self._feed_in_steps(self._as_far_as_ended(table) if self.ended_as else table)
         if tracker.reason is None:
             self._end()
+
+    def run(self, on_progress: OnProgress = lambda *_: None) -> Status:
+        self.count(on_progress)
+        log, tracker, done = self.log, self.tracker, self.log.size
         for part in self.parts():
             tracker.progress.tally.add(tally_of(log, part, self.as_of, tracker.timeline))
             on_progress(done := done + len(part.events), 2 * log.size)
@@ -177,8 +182,8 @@ class EventReplay:
         if self.ended_as:
             tracker.end(self.ended_as.reason)
             return
-        due = experiment.closings[experiment.counting_closing].due if experiment.windows else 0
-        tracker.end_cycle(min(latest_clock(experiment, self.cutoff, self._last), self.due_until + 1 - due))
+        clock = latest_clock(experiment, self.cutoff, self._last)
+        tracker.end_cycle(min(clock, self.due_until + 1 - experiment.counts_after))
         if self._is_past_deadline and not self.blind:
             tracker.end("deadline")
         self.as_of = AsOf(self.cutoff if tracker.reason == "deadline" else NEVER)
@@ -195,10 +200,10 @@ class EventReplay:
 
 def _check(log: EventLog, until: int) -> None:
     experiment = log.experiment
-    _require(log, "assignment to the experiment", [experiment.label], list(log.assignments.names))
+    require(log, "assignment to the experiment", [experiment.label], list(log.assignments.names))
     planned = [name for name, share in experiment.variants.items() if share]
-    _require(log, "assignment to the variant", planned, list(log.variants))
-    _require(log, "outcome of the metric", list(experiment.events), list(log.outcomes.names))
+    require(log, "assignment to the variant", planned, list(log.variants))
+    require(log, "outcome of the metric", list(experiment.events), list(log.outcomes.names))
     assigned, observed = log.assignments.first_id, log.outcomes.first_id
     if not (assigned and observed):
         lacking, wanted = "outcome" if assigned else "assignment", experiment.unit or "unit_id"
@@ -218,7 +223,7 @@ def _no_match(log: EventLog) -> InputError:
     )
 
 
-def _require(log: EventLog, what: str, wanted: list[str], found: list[str]) -> None:
+def require(log: EventLog, what: str, wanted: list[str], found: list[str]) -> None:
     for name in wanted:
         if name not in found:
             nearest = sorted(found[:2000], key=partial(similarity, name), reverse=True)

@@ -86,13 +86,15 @@ def _of_assignments(tally: Tally, part: Evaluated, rows: Flags) -> None:
     tally.excluded_units = len(np.unique(units[is_listed & (variants != NONE)]))
     units, variants = (column[~is_listed & (variants != NONE)] for column in (units, variants))
     tally.multiple_variants = len(
-        np.unique(units[variants != part.assignments.variants[part.result.enrolled_by[units]]])
+        np.unique(units[variants != part.assignments.variants[part.result.assigned_by[units]]])
     )
 
 
 def _of_units(tally: Tally, log: EventLog, part: Evaluated, time: int) -> None:
     experiment, is_enrolled = part.experiment, part.starts <= time
     tally.units = int(np.count_nonzero(is_enrolled))
+    assigned_at = part.assignments.times[part.result.assigned_by[part.result.assigned_by != NONE]]
+    tally.untriggered_units = int(np.count_nonzero(assigned_at <= time)) - tally.units
     if experiment.cycle and not experiment.windows:
         tally.queued_units = int(np.count_nonzero(is_enrolled & (part.count_times(0)[0] < NEVER)))
     for place, closing in enumerate(experiment.closings if log.losses or experiment.exclude.periods else ()):

@@ -52,7 +52,10 @@ def explain(replay: EventReplay, unit: str) -> Explanation:
     owns = (table.filter(pc.equal(table["unit"], unit)).sort_by("position") for table in replay.log.parts())
     if (table := next(filter(len, owns), None)) is None:
         raise InputError(f"no assignment to the experiment, and no outcome, has the id {quoted(unit)}")
-    explanation = Explanation(unit, _events(replay, Evaluated(replay.log, table, replay.read_until)))
+    part = Evaluated(replay.log, table, replay.read_until)
+    explanation = Explanation(unit, _events(replay, part))
+    if (part.result.assigned_by != part.result.enrolled_by).any():
+        explanation.reason = "not triggered"
     rows = (row for table in unit_rows(replay) for row in table.filter(pc.equal(table["unit_id"], unit)).to_pylist())
     if row := next(rows, None):
         explanation.variant, explanation.start = row.get("variant"), row["start"]
@@ -83,9 +86,9 @@ def _events(replay: EventReplay, part: Evaluated) -> list[Event]:
     _, variants, moments, *_ = part.assignments
     is_early, is_first = (
         moments < (part.experiment.starts_at or -NEVER),
-        np.arange(len(moments)) == part.result.enrolled_by,
+        np.arange(len(moments)) == part.result.assigned_by,
     )
-    words = "before starts_at", "unknown variant", "excluded", "start"
+    words = "before starts_at", "unknown variant", "excluded", "assigned" if part.experiment.trigger else "start"
     tallies[part.assigned] = np.select(
         [is_early, variants == NONE, part.result.is_listed, is_first], words, "already enrolled"
     )

@@ -1,7 +1,10 @@
-"""Reads a table of past units, to resample or to plan from."""
+"""Reads a table of past units, to resample or to plan from, and gives past units' baselines."""
 
 from collections.abc import Mapping
+from math import sqrt
 from pathlib import Path
+from statistics import median
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +14,10 @@ from halfwidth.offline.files.formats import read_chunks
 from halfwidth.offline.files.streams import OnProgress, opened
 from halfwidth.offline.table_replay import ValueColumns
 from halfwidth.stats.arrays import Floats
+from halfwidth.stats.readout import are_binary
+from halfwidth.stats.sample import Sample
+
+_FEWEST = 10  # values that are not 0
 
 
 def read_pilot(
@@ -27,3 +34,17 @@ def read_pilot(
     if experiment.spreads_ties:
         table = np.column_stack([table, np.random.default_rng(0).random(len(table))])
     return table, columns.notes
+
+
+def baselines_of(experiment: Experiment, trials: list[list[Sample]], notes: list[str]) -> dict[str, Any]:
+    """The medians over some trials, each with a sample for each metric."""
+    found: dict[str, Any] = {}
+    for metric, *samples in zip(experiment.metrics, *trials, strict=True):
+        if sum(each.not_zero for each in samples) < _FEWEST:
+            notes.append(f"{metric.name} gets no baseline, as fewer than {_FEWEST} units have a value other than 0.")
+            continue
+        moments = [each.moments for each in samples if each.moments.n]
+        mean, sd = median(each.mean for each in moments), median(sqrt(max(each.variance, 0)) for each in moments)
+        mean, sd = min(max(float(f"{mean:.4g}"), metric.limits[0]), metric.limits[1]), float(f"{sd:.4g}")
+        found[metric.name] = mean if are_binary(samples) and 0 < mean < 1 else {"mean": mean, "sd": sd}
+    return found

@@ -1,6 +1,7 @@
-"""The question that a plan answers, in words, and as a definition to start from."""
+"""A plan's question and its answer, in words and as a definition."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import yaml
 
@@ -28,11 +29,12 @@ def check_targets(experiment: Experiment, rate: float) -> None:
             raise InputError(f"a half-width of {half_width:g} spans every rate; write 0.5% or 0.005 for half a point")
 
 
-def questions(experiment: Experiment, rate: float | None, names_metrics: bool) -> Iterator[str]:
+def questions(experiment: Experiment, names_metrics: bool) -> Iterator[str]:
     for metric in experiment.primaries:
+        rate = metric.baseline.mean if metric.baseline and metric.is_rate else None
         (half_width, effect), design = experiment.targets(metric), experiment.design
         scale, subject = (
-            Scale.of(metric.relative, rate is not None),
+            Scale.of(metric.relative, metric.is_rate),
             f" in {experiment.subject(metric.name)}" if names_metrics else "",
         )
         if effect is not None:
@@ -48,16 +50,36 @@ def questions(experiment: Experiment, rate: float | None, names_metrics: bool) -
             yield f"To know the change{subject} to within {scale.half_width(half_width)}{start}:"
 
 
+def answer(units: int, enrolment_days: float | None, days: float | None) -> str:
+    if enrolment_days is None or days is None:
+        return f"About {units:,} units."
+    if f"{enrolment_days:.1f}" == f"{days:.1f}":
+        return f"About {units:,} units, in {days:,.1f} days."
+    both = f"Enrolment can end after {enrolment_days:,.1f} days, and the result comes after {days:,.1f}."
+    return f"About {units:,} units. {both}"
+
+
+def with_baselines(experiment: Experiment, baselines: dict[str, Any]) -> dict[str, Any]:
+    keys = experiment.model_dump(mode="json", exclude_defaults=True)
+    for metric in (each for each in keys["metrics"] if each["name"] in baselines):
+        metric["baseline"] = baselines[metric["name"]]
+    return keys
+
+
+def as_yaml(keys: dict[str, Any]) -> str:
+    return yaml.safe_dump(keys, sort_keys=False, allow_unicode=True)
+
+
 def _percent(share: float) -> str:
     return f"{share * PERCENT.factor:.6g}%"
 
 
-def starter(experiment: Experiment, is_rate: bool, half_width: float | None) -> str:
+def starter(experiment: Experiment, baselines: dict[str, Any], is_rate: bool, half_width: float | None) -> str:
     """`half_width` is what a given number of units buys, where the plan had no target."""
-    keys = experiment.model_dump(mode="json", exclude_defaults=True)
+    keys = with_baselines(experiment, baselines)
     if half_width:
         keys["design"] = {"rule": "fixed_width", "half_width": float(f"{half_width:.3g}")}
         keys["design"] |= experiment.design.model_dump(include={"alpha"}, exclude_defaults=True)
     keys["metrics"][0] |= {"aggregate": "any" if is_rate else "sum", "better": "higher"}
     keys |= {"id": "my-experiment", "variants": dict.fromkeys(experiment.variants, 0.5), "window": "24h"}
-    return _HEADER + yaml.safe_dump(keys, sort_keys=False, allow_unicode=True)
+    return _HEADER + as_yaml(keys)

@@ -20,15 +20,15 @@ from halfwidth.stats.arrays import Floats, finite
 from halfwidth.stats.boundaries import power_distance, z
 from halfwidth.stats.contrast import Contrast
 from halfwidth.stats.design import Design, Pair
+from halfwidth.stats.forecast import MANY
 from halfwidth.stats.inference import Hypothesis
-from halfwidth.stats.moments import Moments
 from halfwidth.stats.precision import FixedPower, FixedWidth, Mode, PrecisionRule
 from halfwidth.stats.quantiles import QuantileTrace
 from halfwidth.stats.sample import Sample
 from halfwidth.stats.sequential import AlwaysValidTest, GroupSequential
 
 _MODES: tuple[Mode, ...] = ("naive", "conservative", "always_valid")
-_MANY, _MOST = 1e12, 10**18  # units
+_MOST = 10**18  # units
 _LOOKS = 5  # unless the design has its own
 
 
@@ -37,7 +37,8 @@ class Size(Struct):
     mode: str | None
     units: int  # expected; under a sequential test, if the effect is real
     max_units: int | None = None  # which gives a sequential test the design's power
-    days: float | None = None
+    enrolment_days: float | None = None
+    days: float | None = None  # until the result
     half_width: float | None = None  # of the slowest comparison, at the stop; a sequential test has no one width
     is_default: bool = False  # the rule and mode of the definition
     # Of that one, if a guardrail has a margin: what `wait_for_guardrails` costs.
@@ -53,24 +54,14 @@ class Width(Struct):
     detectable_effect: float | None
 
 
-def of_rate(rate: float) -> Sample:
-    central = [rate * (1 - rate) ** power + (1 - rate) * (-rate) ** power for power in (2, 3, 4)]
-    return Sample(Moments(rate, 0, (1, 0, *central)), rate, 1 - rate).resized(_MANY)
-
-
-def of_sd(sd: float) -> Sample:
-    """With a normal distribution's tails."""
-    return Sample(Moments(0, 0, (1, 0, sd**2, 0, 3 * sd**4)), 1, 1).resized(_MANY)
-
-
-def of_table(experiment: Experiment, table: Floats) -> list[Sample]:
-    """A quantile becomes a mean that is as precise."""
+def of_table(experiment: Experiment, table: Floats, as_means: bool = True) -> list[Sample]:
+    """`as_means` makes a quantile a mean that is as precise."""
     samples = []
     for estimand in design_of(experiment).estimands:
         y, x = estimand.read(table)
         sample = estimand.added(Sample(), y[~np.isnan(y)], None if x is None else x[~np.isnan(y)])
         trace = estimand.trace_at([sample])
-        samples.append(trace.as_mean() if isinstance(trace, QuantileTrace) else sample)
+        samples.append(trace.as_mean() if as_means and isinstance(trace, QuantileTrace) else sample)
     return samples
 
 
@@ -115,13 +106,16 @@ class Plan:
         sizes = [max(alike, key=lambda size: size.units) for alike in by_rule]
         if self._has_quantile:
             sizes = [size for size in sizes if size.max_units is None and size.mode != "always_valid"]
-        windows = filter(None, map(self.experiment.window_of, self.experiment.primaries))
-        last_window = max((window.end for window in windows), default=0)
         design = self.experiment.design
         mode = "naive" if self._has_quantile and design.mode == "conservative" else design.mode
         for size in sizes:
             size.is_default = size.rule == design.rule and (design.reads_the_estimate or size.mode == mode)
-            size.days = self._traffic and round(size.units / self._traffic.units_a_day + last_window / times.DAY, 1)
+            if self._traffic:
+                days = size.units / self._traffic.units_a_day
+                size.enrolment_days, size.days = (
+                    round(days, 1),
+                    round(days + self.experiment.primary_end / times.DAY, 1),
+                )
         return sizes
 
     def widths(self, units: int) -> list[Width]:
@@ -147,9 +141,11 @@ class _Comparison:
         self._edges = [0, *(map(self.traffic.units_before, changes) if self.traffic else ()), _MOST]
         self._retired_at = ceil(self._edges[phases[-1] + 1])
         with np.errstate(all="ignore"):
-            self._settled = self._contrast([_MANY], [self.design.allocation.shares[phases[-1]]])
+            name = self.experiment.metrics[self.pair.metric].name
+            if not (self.counted or self._present):
+                raise InputError(f"{quoted(name)} has no baseline or values to plan from")
+            self._settled = self._contrast([MANY], [self.design.allocation.shares[phases[-1]]])
             if not self._present or not 0 < self._unit_variance < np.inf:
-                name = self.experiment.metrics[self.pair.metric].name
                 raise InputError(
                     f"{quoted(name)} has no variance to plan from, once its cap, covariate or denominator applies"
                 )

@@ -9,7 +9,7 @@ from halfwidth.model.errors import InputError
 from halfwidth.model.experiment import Experiment
 from halfwidth.stats.arrays import Times
 
-_A_MONDAY = times.parse_time("2024-01-01")
+A_MONDAY = times.parse_time("2024-01-01")
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Traffic:
             raise InputError("phases: go by dates, so give --start, or starts_at in the definition")
         if start is not None and start < (experiment.starts_at or start):
             raise InputError("--start: lies before the experiment's starts_at")
-        return None if units_a_day is None else cls(_A_MONDAY if start is None else start, units_a_day)
+        return None if units_a_day is None else cls(A_MONDAY if start is None else start, units_a_day)
 
     def starts(self, first: int, count: int) -> Times:
         """Of the units with these numbers."""

@@ -3,22 +3,24 @@
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import datetime
 from functools import cached_property
+from math import inf
+from typing import NamedTuple
 
 from halfwidth.model import times
 from halfwidth.model.errors import InputError
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.figures import moment
-from halfwidth.model.results import Status
+from halfwidth.model.results import Forecast, Status
 from halfwidth.pages.cures import CURES
 from halfwidth.stages.monitor.conclusion import Conclusion
 from halfwidth.stages.monitor.findings import Badge
+from halfwidth.stages.monitor.summary import likely_range
 from halfwidth.stats.rule import Reason
 
 Statuses = Mapping[str, Status | None]  # by id; None until a worker takes it up
 
-_LONGEST_FORECAST = timedelta(days=3650).total_seconds()
 _ENDS: dict[Reason, Badge] = {
     "precision_reached": Badge("Finished", "plain"),
     "power_reached": Badge("Finished", "plain"),
@@ -30,6 +32,12 @@ _ENDS: dict[Reason, Badge] = {
     "guardrail": Badge("Stopped by a guardrail", "bad"),
     "sample_ratio_mismatch": Badge("Stopped by an uneven split", "bad"),
 }
+
+
+class Date(NamedTuple):
+    name: str
+    at: datetime | None
+    note: str = ""
 
 
 @dataclass(frozen=True)
@@ -87,8 +95,8 @@ class Overview:
         if (status := self.status) is None or status.stop:
             return []
         found = [CURES[kind].title for kind in status.advice]
-        if status.recount_progress is None and not any(each.enrolled for each in status.variants):
-            found.append(CURES["no_assignments"].title)
+        if status.recount_progress is None and not self.enrolled:
+            found.append("No unit has triggered" if status.tallies.untriggered_units else CURES["no_assignments"].title)
         elif status.tallies.events and not any(each.read for each in status.tallies.events.values()):
             found += [CURES["no_outcomes"].title] * (status.recount_progress is None)
         if status.quiet_since:
@@ -105,19 +113,36 @@ class Overview:
         return any(search.casefold() in text.casefold() for text in texts)
 
     @property
-    def ends_at(self) -> datetime | None:
-        """When it stopped, or is expected to."""
-        if self.status is None:
+    def enrolled(self) -> int:
+        return sum(each.enrolled for each in self.status.variants) if self.status else 0
+
+    @cached_property
+    def end(self) -> Date | None:
+        """When it stopped or is expected to, or else what is known of that."""
+        if (status := self.status) is None or status.unread_since:
             return None
-        if self.status.stop:
-            return self.status.stop.stopped_at
-        if self.status.unread_since:
-            return None
-        left = self.status.forecast.seconds_left if self.status.forecast else None
-        ends = [] if left is None or left > _LONGEST_FORECAST else [self.status.updated_at + timedelta(seconds=left)]
-        if deadline := self.status.definition.get("deadline"):
-            ends.append(times.to_datetime(times.parse_time(deadline)))
-        return min(ends, default=None)
+        if status.stop:
+            return Date("Result", status.stop.stopped_at, self.state.text)
+        if (forecast := status.forecast) and forecast.stops_at and forecast.limit != "deadline":
+            return Date("Result", forecast.stops_at, "Expected, at its size limit" if forecast.limit else "Expected")
+        if deadline := status.definition.get("deadline"):
+            return Date("Result", times.to_datetime(times.parse_time(deadline)), "Deadline")
+        due = status.first_due_at
+        return Date("Result", due, "Not before") if due and due > status.updated_at else None
+
+    @property
+    def dates(self) -> list[Date]:
+        """Of a running experiment, in order. One that is not known has no time."""
+        if (status := self.status) is None or status.stop or status.unread_since or not status.launched_at:
+            return []
+        forecast = status.forecast or Forecast(0, 0, 0, None)
+        dates = [
+            Date("Launch", status.launched_at),
+            Date("Today", status.updated_at),
+            Date("Stop enrolling", forecast.enrolment_ends_at, "".join(likely_range(forecast))),
+            self.end or Date("Result", None),
+        ]
+        return sorted(dates, key=lambda each: each.at.timestamp() if each.at else inf) if dates[2].at else dates
 
 
 def unread(statuses: Iterable[Status | None]) -> str:

@@ -107,7 +107,7 @@ def experiment_page(status: Status, kind: Kind, replayed: Replayed | None = None
         subject=lambda each: experiment.subject(each.metric, each.variance_removed != 0),
         cure=lambda kind: for_a_table.get(kind) or CURES[kind].action,
         slowest=summary.slowest(experiment, status),
-        delays=list(summary.delays(status)),
+        delays=[*summary.no_date(experiment, status), *summary.delays(status)],
         amendments=[] if conclusion else list(summary.amendments(status)),
         curves=list(sections.curves(experiment, status, findings)),
         results=sections.results(findings, replayed.of_all_rows if replayed else [], toned if conclusion else None),

@@ -74,7 +74,9 @@ class Values(NamedTuple):
 
 
 def curves(experiment: Experiment, status: Status, findings: list[Finding]) -> Iterator[Curve]:
-    forecast = status.forecast if status.forecast and status.forecast.low <= _FURTHEST_FORECAST * status.n else None
+    forecast = status.forecast
+    if forecast and not forecast.low < min(forecast.high, _FURTHEST_FORECAST * status.n):  # or it is only a limit
+        forecast = None
     intervals = {(each.comparison.metric, each.comparison.variant): each.interval for each in findings}
     for place, each in enumerate(each for each in status.precision if each.role == "primary"):
         scale, chart = _scale(experiment, each), None

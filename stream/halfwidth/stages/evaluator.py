@@ -56,7 +56,8 @@ class Fate(IntEnum):
 
 class Evaluation(NamedTuple):
     # By unit:
-    enrolled_by: Numbers  # the assignment that gives it its variant, covariates and segments
+    assigned_by: Numbers  # the assignment that gives it its variant, covariates and segments
+    enrolled_by: Numbers  # the same, unless it has yet to trigger
     starts: Times  # NEVER if it is not enrolled
     values: Floats  # its row, before any floor or cap; NaN where it has no value
     left_out_from: Numbers  # the first closing that a loss takes from it, or the number of closings
@@ -75,12 +76,15 @@ def evaluate(
     losses: Sequence[Loss] = (),
 ) -> Evaluation:
     """`keys` has each unit's id, as `unit_key` spells it."""
-    enrolled_by, is_listed = _enrol(experiment, keys, assignments), np.zeros(len(keys), np.bool_)
+    assigned_by, is_listed = _assign(experiment, keys, assignments), np.zeros(len(keys), np.bool_)
     if experiment.exclude.all_hashes:
         prefix = unit_key(experiment.kind_of_id, "")
         is_listed[:] = [experiment.exclude.lists(key.removeprefix(prefix)) for key in keys]
-        enrolled_by, is_listed = np.where(is_listed, NONE, enrolled_by), is_listed & (enrolled_by != NONE)
-    starts, enrolled = np.append(assignments.times, NEVER)[enrolled_by], np.flatnonzero(enrolled_by != NONE)
+        assigned_by, is_listed = np.where(is_listed, NONE, assigned_by), is_listed & (assigned_by != NONE)
+    starts = np.append(assignments.times, NEVER)[assigned_by]
+    if experiment.trigger:
+        starts = first_since(starts, outcomes, codes_of(experiment)[experiment.trigger])
+    enrolled_by, enrolled = np.where(starts < NEVER, assigned_by, NONE), np.flatnonzero(starts < NEVER)
     originals = originals_of(outcomes, by_value=bool(experiment.windows))
     is_original = originals == np.arange(len(originals))
     rows = np.flatnonzero(is_original & (enrolled_by[outcomes.units] != NONE))
@@ -102,7 +106,15 @@ def evaluate(
         is_complete = np.asarray(~np.isnan(values[:, : len(experiment.measures)]).any(axis=1))
         last = _least(outcomes.units, firsts[is_complete[outcomes.units[firsts]]][::-1], -outcomes.times)
         completed_by[outcomes.units[last]] = last
-    return Evaluation(enrolled_by, starts, values, left_out_from, completed_by, is_listed, originals, fates)
+    by_unit = assigned_by, enrolled_by, starts, values, left_out_from, completed_by, is_listed
+    return Evaluation(*by_unit, originals, fates)
+
+
+def first_since(since: Times, outcomes: Outcomes, name: int) -> Times:
+    """When each unit first has an outcome of this name from its own time on, or NEVER. A repeat will do."""
+    found, rows = np.full(len(since), NEVER), (outcomes.names == name) & (outcomes.times >= since[outcomes.units])
+    np.minimum.at(found, outcomes.units[rows], outcomes.times[rows])
+    return found
 
 
 def blank_rows(experiment: Experiment, keys: Sequence[bytes]) -> Floats:
@@ -116,7 +128,7 @@ def covariate_places(experiment: Experiment) -> slice:
     return slice(len(experiment.measures), len(experiment.measures) + len(experiment.covariates))
 
 
-def _enrol(experiment: Experiment, keys: Sequence[bytes], assignments: Assignments) -> Numbers:
+def _assign(experiment: Experiment, keys: Sequence[bytes], assignments: Assignments) -> Numbers:
     """A unit's earliest assignment stands. Of several at that time, one with covariates or segments does."""
     units, variants, times, covariates, segments = assignments
     rows = np.flatnonzero((variants != NONE) & (times >= (experiment.starts_at or -NEVER)))
@@ -192,7 +204,11 @@ def fill(
         for place, window, flags in spans:
             flags |= (inside := is_read & (window.delay <= ages) & (ages < window.end))
             counting = _past_funnel(measure, codes, outcomes, rows[inside], len(starts))
-            values[:, place] = _aggregate(measure.aggregate, outcomes, counting, len(starts), place == column)
+            if place != column and measure.aggregate == "any" and experiment.lookback_version > 1:
+                converting = counting[outcomes.values[counting] != 0]  # in a long history, nearly all have some
+                values[:, place] = np.log1p(np.bincount(outcomes.units[converting], minlength=len(starts)))
+            else:
+                values[:, place] = _aggregate(measure.aggregate, outcomes, counting, len(starts), place == column)
     return rows[in_window], rows[in_lookback]
 
 
@@ -203,7 +219,7 @@ def _past_funnel(measure: Measure, codes: dict[str, int], outcomes: Outcomes, ro
         since = np.full(units, NEVER)
         since[outcomes.units[steps]] = outcomes.times[steps]
         rows = rows[(outcomes.times[rows] >= since[outcomes.units[rows]]) & ~np.isin(rows, steps)]
-    return rows[outcomes.names[rows] == codes[measure.event]] if measure.after else rows
+    return rows[outcomes.names[rows] == codes[measure.event]] if measure.after or measure.trigger else rows
 
 
 def _aggregate(aggregate: Aggregate, outcomes: Outcomes, rows: Numbers, units: int, none_is_0: bool) -> Floats:

@@ -27,7 +27,7 @@ class IdCounts(Packed):
     shapes: dict[str, int] = field(default_factory=dict)  # of their ids, scaled up from a sample
     repeated: int = 0  # join counts these two, since a repeat is known only beside its original
     conflicting: int = 0
-    repeats: list[tuple[int, int]] = field(default_factory=list)  # a sample, as `digests` gives them
+    repeats: list[tuple[int, int]] = field(default_factory=list)  # as `digests` gives them
 
 
 class NameCounts(Packed):

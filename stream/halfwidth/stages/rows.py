@@ -143,6 +143,7 @@ class Control(Packed, tag="control.2"):
     definition: bytes = b""
     time: BrokerTime | None = None
     by_start: bool = False  # without a window, its units count in order of start
+    lookback_version: int = 1
 
 
 # To monitor

@@ -12,7 +12,7 @@ _MAX_LOSSES, _MAX_LOST = 5, 50
 
 class Tally(Packed, tag="tally.2"):
     units: int = 0  # enrolled
-    outcomes: int = 0  # in a window, in time
+    outcomes: int = 0  # only earlier releases count these
     late_outcomes: int = 0
     early_outcomes: int = 0  # dated before every window, or without one before the unit's start
     multiple_variants: int = 0  # units
@@ -29,6 +29,7 @@ class Tally(Packed, tag="tally.2"):
     queued_units: int = 0  # under a cycle with no window: those that have their outcomes, counted yet or not
     excluded_units: int = 0  # those in a period are in `unobserved_before_counted` too
     lost: list[tuple[int, int]] = field(default_factory=list)  # the intervals of the losses that left units out
+    untriggered_units: int = 0
 
     def of(self, name: str) -> EventTally:
         return self.events.get(name) or self.events.setdefault(name, EventTally())
@@ -36,8 +37,8 @@ class Tally(Packed, tag="tally.2"):
     def add(self, other: "Tally") -> None:
         self.units += other.units
         self.excluded_units += other.excluded_units
+        self.untriggered_units += other.untriggered_units
         self.queued_units += other.queued_units
-        self.outcomes += other.outcomes
         self.late_outcomes += other.late_outcomes
         self.early_outcomes += other.early_outcomes
         self.multiple_variants += other.multiple_variants

@@ -71,7 +71,7 @@ class Timeline:
         return np.maximum(counts.ravel()[quarters.start % A_DAY :][: len(quarters)], 0)
 
     def span(self, series: Series) -> UnitSpan | None:
-        quarters, counts = self._of_units(series)
+        quarters, counts = self.of_units(series)
         if not (units := int(counts.sum())):
             return None
         first = launch(quarters, counts.cumsum() - counts, units, int(quarters[-1]), 1)
@@ -86,7 +86,7 @@ class Timeline:
         counts = sum((own for days in self.days.values() for own in days.get(day, {}).values()), np.zeros(A_DAY))
         return day * A_DAY + A_DAY - int((counts[::-1] != 0).argmax())
 
-    def _of_units(self, series: Series) -> tuple[Times, Counts]:
+    def of_units(self, series: Series) -> tuple[Times, Counts]:
         """The quarters that have any, with their counts in all variants."""
         days = sorted(self.days.get(ASSIGNMENTS, {}).items())
         counts = np.zeros((len(days), A_DAY), np.int64)

@@ -12,7 +12,7 @@ from functools import reduce
 import numpy as np
 
 from halfwidth.stats.design import Design
-from halfwidth.stats.readout import Band, Readout, read_out
+from halfwidth.stats.readout import Readout, read_out
 from halfwidth.stats.sample import Sample
 from halfwidth.stats.state import Samples, State
 
@@ -27,7 +27,7 @@ def rounded(value: float) -> float:
 def blinded(
     design: Design, state: State, readouts: list[Readout], units: list[float], gaps: list[bool]
 ) -> list[Readout]:
-    """These readouts, made safe. Only what warns of single values is kept.
+    """These readouts, made safe. Only what warns of single values is kept. A forecast is still to be rounded.
 
     `gaps` says of each metric whether some units have no value for it.
     """
@@ -37,7 +37,6 @@ def blinded(
             half_width=merged.half_width and rounded(merged.half_width),
             variance_removed=merged.variance_removed and rounded(merged.variance_removed),
             capped_share=merged.capped_share and rounded(merged.capped_share),
-            forecast=merged.forecast and _rounded_band(merged.forecast, state.n),
             largest_share=true.largest_share,
             denominator_share=true.denominator_share,
             is_tied=true.is_tied,
@@ -46,9 +45,9 @@ def blinded(
     ]
 
 
-def _rounded_band(band: Band, n: int) -> Band:
+def rounded_forecast(units: float, n: int) -> int:
     """The experiment has not stopped, so it needs more than n."""
-    return Band(*(max(int(rounded(end)), int(_UPWARDS.create_decimal(n + 1))) for end in band))
+    return max(int(rounded(units)), int(_UPWARDS.create_decimal(n + 1)))
 
 
 def _merged(design: Design, state: State, gaps: list[bool]) -> State:

@@ -18,8 +18,6 @@ from halfwidth.stats.sequential import AlwaysValidTest
 
 Mode = Literal["naive", "conservative", "always_valid"]
 
-_BAND = z(0.05, 2)  # the forecast's band is a 95% interval for n V
-
 
 @dataclass(frozen=True)
 class PrecisionRule(Rule):
@@ -48,8 +46,8 @@ class PrecisionRule(Rule):
         return z(self.alpha, 2) * float(np.sqrt(self.target))
 
     def forecast(self, contrast: Contrast, n_star: float) -> Floats:
-        """The pair's n at the stop: the low end of its band, the expected value and the high end."""
-        unit_variance = _band(contrast, np.array([-1.0, 0.0, 1.0]))
+        """The pair's n at the stop."""
+        unit_variance = contrast.unit_variance
         n = np.maximum(unit_variance / self.target, 1)
         for _ in range(100):
             ratio = self._watched_at(n, unit_variance, contrast, n_star) / self.target
@@ -60,8 +58,10 @@ class PrecisionRule(Rule):
         return n
 
     def needs_more_than(self, n: Floats, contrast: Contrast, n_star: float) -> Flags:
-        """Whether even the low end of the forecast's band lies above n."""
-        return self._watched_at(n, _band(contrast, -1.0), contrast, n_star) > self.target
+        """Even if n V is at the low end of its 95% interval."""
+        error = contrast.unit_variance_spread / np.sqrt(contrast.n)
+        hopeful = np.maximum(contrast.unit_variance - z(0.05, 2) * error, 0)
+        return self._watched_at(n, hopeful, contrast, n_star) > self.target
 
     def _watched_at(self, n: Floats, unit_variance: Floats, contrast: Contrast, n_star: float) -> Floats:
         pooled = contrast.n * np.maximum(contrast.pooled_variance, contrast.unseen_variance * contrast.n / n)
@@ -72,11 +72,6 @@ class PrecisionRule(Rule):
             margin = contrast.unit_variance_spread * always_valid(n, n_star, self.alpha_variance, 1)
             unit_variance = unit_variance + margin
         return np.maximum(unit_variance, pooled) / n
-
-
-def _band(contrast: Contrast, side: Floats | float) -> Floats:
-    error = contrast.unit_variance_spread / np.sqrt(contrast.n)
-    return np.maximum(contrast.unit_variance + side * _BAND * error, 0)
 
 
 @dataclass(frozen=True)

@@ -23,12 +23,11 @@ MOST_UNITS = 10**18  # a forecast beyond this is shown as this, so that it fits 
 _SUSPECT = 2.5  # standard errors of harm, as of seven crashes against none, which are too few for an interval
 
 
-class Band(NamedTuple):
-    """The experiment's N at the stop."""
+class Need(NamedTuple):
+    """The experiment's N at the stop, by the units so far."""
 
-    low: int
-    expected: int
-    high: int
+    units: float
+    error: float  # the standard error of their variance, as a share of it
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,7 @@ class Readout:
     target_half_width: float | None
     variance_removed: float | None  # by a covariate
     capped_share: float | None
-    forecast: Band | None
+    forecast: Need | None
     largest_share: float  # of V, that one unit carries
     denominator_share: float  # of a variant's, that one unit holds
     is_tied: bool  # whether many units share the value at its quantile
@@ -81,10 +80,9 @@ def pacing(readouts: list[Readout]) -> list[Readout]:
     return [each for each in readouts if each.pair.awaited and not each.is_retired]
 
 
-def forecast(readouts: list[Readout]) -> Band | None:
-    """The slowest comparison sets the pace, so there is no forecast until each has one."""
-    bands = [readout.forecast for readout in pacing(readouts) if readout.forecast]
-    return Band(*map(max, zip(*bands, strict=True))) if bands and len(bands) == len(pacing(readouts)) else None
+def slowest(needs: Sequence[Need | None]) -> Need | None:
+    """It sets the pace, so there is no forecast until each comparison has one."""
+    return max(filter(None, needs)) if needs and all(needs) else None
 
 
 def _read(design: Design, state: State, index: int, units: float) -> Readout:
@@ -164,7 +162,7 @@ def _is_reached(state: State, pair: Pair, is_met: bool, is_retired: bool) -> boo
     return stopped and (is_met or not isinstance(pair.rule, SequentialTest))  # which stops when any one crosses
 
 
-def _forecast(design: Design, state: State, index: int, contrast: Contrast, n: float) -> Band | None:
+def _forecast(design: Design, state: State, index: int, contrast: Contrast, n: float) -> Need | None:
     pair = design.pairs[index]
     if not isinstance(rule := pair.awaited, PrecisionRule):
         return None
@@ -174,4 +172,5 @@ def _forecast(design: Design, state: State, index: int, contrast: Contrast, n: f
         rate = design.allocation.without(state.harmful).information_rates(pair.variant, state.phase)[0]
         units = n + (growth - 1) * contrast.phases.information / (rate * min(state.valued(pair.metric) / n, 1))
     units = np.maximum(units, n) + max(state.n - n, 0)  # a guardrail with a longer window stays so far behind
-    return None if np.isnan(units).any() else Band(*(ceil(end) for end in np.minimum(units, MOST_UNITS)))
+    error = finite(contrast.unit_variance_spread / np.sqrt(contrast.n) / contrast.unit_variance)
+    return None if np.isnan(units[0]) else Need(ceil(min(units[0], MOST_UNITS)), error or 0)

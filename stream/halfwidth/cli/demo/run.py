@@ -18,7 +18,8 @@ from halfwidth.model.errors import UnavailableError
 from halfwidth.model.events import Command
 from halfwidth.model.results import Status
 from halfwidth.pages.render import write_report
-from halfwidth.runtime.cluster.client import Catalog, Client
+from halfwidth.runtime.cluster.catalog import Catalog
+from halfwidth.runtime.cluster.client import Client
 from halfwidth.runtime.cluster.connection import Connection
 from halfwidth.runtime.cluster.topics import Topics
 from halfwidth.runtime.http.site import Site

@@ -1,6 +1,6 @@
 """Makes events from the fields of a file's rows."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import compress, repeat
@@ -40,6 +40,7 @@ class EventBuilder:
     spelling: Spelling
     implied: Mapping[str, str]  # the fields that a row may leave out
     covariates: Mapping[str, str]  # each one's name, by its field
+    steps: Collection[str] = ()  # outcome names whose value no metric reads, so that their cells may be blank
 
     def of_objects(self, rows: Sequence[int], objects: list[Fields]) -> Events:
         keys = set[str]().union(*objects)
@@ -52,6 +53,9 @@ class EventBuilder:
 
     def of_columns(self, rows: Sequence[int], columns: Columns, dates: list[int | None] | None) -> Events:
         """A table's `dates` are already in microseconds, so they stand apart from its other fields."""
+        if self.steps and {"metric", "value"} <= columns.keys():
+            pairs = zip(columns["metric"], columns["value"], strict=True)
+            columns["value"] = [default_value() if v is None and str(name) in self.steps else v for name, v in pairs]
         if (flat := _flat(columns)) or self.covariates:
             nested = [self._nested(_row(columns, place), flat) for place in range(len(rows))]
             columns = columns | {name: [fields.get(name) for fields in nested] for name in _NESTED}

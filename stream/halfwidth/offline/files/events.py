@@ -130,7 +130,8 @@ class EventFiles:
             implied["experiment_id"] = experiment.label
         elif experiment and len(experiment.events) == 1:
             implied["metric"] = next(iter(experiment.events))
-        return EventBuilder(kind, self.spelling, implied, self._covariates if kind == "assignments" else {})
+        steps = experiment.events.keys() - {each.event for each in experiment.measures} if experiment else set()
+        return EventBuilder(kind, self.spelling, implied, self._covariates if kind == "assignments" else {}, steps)
 
     def _from_json(self, stream: Stream, kind: Kind) -> Iterator[Events]:
         named = self._named(kind)

@@ -1,13 +1,11 @@
 """What the commands other than `worker` and `notify` do on the cluster."""
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterable, Iterator
 from contextlib import asynccontextmanager, suppress
-from dataclasses import dataclass, field
-from datetime import datetime
+from dataclasses import dataclass
 from itertools import islice
 from math import ceil
-from typing import Literal
 
 import msgspec
 from aiokafka import AIOKafkaProducer, TopicPartition
@@ -16,12 +14,12 @@ from aiokafka.errors import KafkaError
 from aiokafka.partitioner import DefaultPartitioner
 
 from halfwidth.model import times
-from halfwidth.model.changes import changed_keys, refusal, refusal_after_a_retirement
 from halfwidth.model.errors import InputError, UnavailableError, quoted
 from halfwidth.model.events import Command
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.results import Status
 from halfwidth.runtime.cluster import log
+from halfwidth.runtime.cluster.catalog import Catalog, Change
 from halfwidth.runtime.cluster.causes import cause_of, denial
 from halfwidth.runtime.cluster.connection import Connection
 from halfwidth.runtime.cluster.reading import offsets, read_range
@@ -29,73 +27,6 @@ from halfwidth.runtime.cluster.topics import INTERNAL, ROLES, Layout, Topics, en
 from halfwidth.runtime.internals.throttle import THROTTLE
 from halfwidth.stages.ingest.ingest import read_requests
 from halfwidth.stages.stage import Record
-
-Change = Literal["created", "updated", "amended", "unchanged"]
-
-_OVERDUE = 25 * times.SECOND  # for a status, which a worker sends every 10 s
-
-
-@dataclass
-class Catalog:
-    """What has been asked for, and what the workers last said."""
-
-    definitions: dict[str, Experiment] = field(default_factory=dict)
-    aborted: set[str] = field(default_factory=set)
-    deleted: set[str] = field(default_factory=set)
-    statuses: dict[str, Status] = field(default_factory=dict)
-    read_until: dict[TopicPartition, int] = field(default_factory=dict)
-
-    @property
-    def ids(self) -> list[str]:
-        return sorted((self.definitions.keys() | self.statuses.keys()) - self.deleted)
-
-    def note_unread(self, now: int) -> None:
-        """Mark the running experiments of each task that has published nothing for too long."""
-        latest: dict[int | None, datetime] = {}
-        for each in self.statuses.values():
-            latest[each.task] = max(each.updated_at, latest.get(each.task, each.updated_at))
-        for name, each in self.statuses.items():
-            is_watched = each.stop or each.task is None or times.from_datetime(latest[each.task]) > now - _OVERDUE
-            if (since := None if is_watched else latest[each.task]) != each.unread_since:
-                self.statuses[name] = msgspec.structs.replace(each, unread_since=since)
-
-    def require(self, name: str) -> None:
-        if name in self.deleted:
-            raise InputError(f"the experiment {quoted(name)} was deleted")
-        if name not in self.ids:
-            raise InputError(f"there is no experiment {quoted(name)}; found {quoted(self.ids, 200)}")
-
-    def blind_on(self, label: str) -> list[str]:
-        """The blind experiments that run on the assignments with this `experiment_id`, or are about to."""
-        running = (name for name in self.ids if not ((status := self.statuses.get(name)) and status.stop))
-        # A worker may have refused the latest definition, and goes by an earlier one.
-        known = ((name, each.model_dump(exclude_defaults=True)) for name, each in self.definitions.items())
-        defined = dict(known) | {name: each.definition for name, each in self.statuses.items()}
-        return [
-            name
-            for name in running
-            if defined[name].get("blind", True) and defined[name].get("assigned_as", name) == label
-        ]
-
-    def change(self, new: Experiment, may_amend: bool = False) -> Change:
-        """What applying a definition would do. The worker checks again, on what it knows."""
-        published, status = self.definitions.get(new.id), self.statuses.get(new.id)
-        current = Experiment.parse(status.definition) if status else published
-        reason = None
-        if new.id in self.deleted:
-            reason = refusal(None, new, "deleted")
-        elif current and (new.id in self.aborted or (status and status.stop)):
-            reason = refusal(current, new, "stopped")
-        elif may_amend and any(changed_keys(old, new) not in ([], ["labels"]) for old in (current, published) if old):
-            if not (status and any(each.retired for each in status.variants)):
-                return "amended"
-            reason = refusal_after_a_retirement(new)
-        elif status and (status.amendments or any(variant.enrolled for variant in status.variants)):
-            latest = times.from_datetime(status.latest_start_at) if status.latest_start_at else times.now()
-            reason = refusal(current, new, "running", latest)
-        if reason:
-            raise InputError(f"{new.id}: {reason}")
-        return "created" if published is None else "unchanged" if published.to_json() == new.to_json() else "updated"
 
 
 @dataclass(frozen=True)
@@ -171,23 +102,28 @@ class Client:
                 sent += len(some)
         return sent
 
+    async def changes(self, experiments: list[Experiment], may_amend: bool = False) -> dict[str, Change]:
+        """What applying each would do. It writes nothing."""
+        catalog = await self.catalog()
+        changes = {each.id: catalog.change(each, may_amend) for each in experiments}
+        for each in (each for each in experiments if changes[each.id].kind == "amended"):
+            try:
+                async with self.admin() as admin, log.opened(self.connection, admin, self.topics) as opened:
+                    await opened.check_amendment(each, catalog.statuses.get(each.id))
+            except InputError as error:
+                changes[each.id] = changes[each.id]._replace(kind="refused", refusal=str(error))
+        return changes
+
     async def apply(
-        self, experiments: list[Experiment], replication: int | None = None, may_amend: bool = False
-    ) -> dict[str, Change]:
-        """Publish all of these definitions, or none if one is refused."""
+        self, experiments: list[Experiment], replication: int | None = None, amended: Collection[str] = ()
+    ) -> None:
         async with self.admin() as admin:
             await ensure(admin, self.topics, ["experiments"], Layout(replication=replication))
-            catalog, messages = await self.catalog(), []
-            changes = {experiment.id: catalog.change(experiment, may_amend) for experiment in experiments}
-            for each in (each for each in experiments if changes[each.id] != "unchanged"):
-                value = each.to_json()
-                if changes[each.id] == "amended":
-                    async with log.opened(self.connection, admin, self.topics) as opened:
-                        await opened.check_amendment(each, catalog.statuses.get(each.id))
-                    value = msgspec.json.encode(Command(each.id, "amend", msgspec.json.decode(value)))
-                messages.append((each.id, each.id, value))
+        messages = []
+        for each in experiments:
+            amendment = Command(each.id, "amend", msgspec.json.decode(value := each.to_json()))
+            messages.append((each.id, each.id, msgspec.json.encode(amendment) if each.id in amended else value))
         await self._publish(messages)
-        return changes
 
     async def notes_on_the_log(self, experiments: list[Experiment]) -> dict[str, str]:
         """For those that come too late for their first assignments. Not everyone may read the log."""
@@ -197,11 +133,6 @@ class Client:
         return {}
 
     async def command(self, command: Command) -> None:
-        catalog = await self.catalog()
-        catalog.require(command.id)
-        status = catalog.statuses.get(command.id)
-        if command.command == "abort" and status and status.stop:
-            raise InputError(f"{command.id} has already stopped: {status.stop.reason}")
         await self._publish([(command.id, command.key, msgspec.json.encode(command))])
 
     @asynccontextmanager

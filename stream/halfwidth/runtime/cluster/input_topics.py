@@ -25,7 +25,8 @@ from halfwidth.offline.event_log import EventLog
 from halfwidth.offline.event_replay import EventReplay
 from halfwidth.offline.files.streams import OnProgress
 from halfwidth.offline.selection import Origin, Selected, Selection
-from halfwidth.runtime.cluster.client import Catalog, Client
+from halfwidth.runtime.cluster.catalog import Catalog
+from halfwidth.runtime.cluster.client import Client
 from halfwidth.runtime.cluster.reading import offsets, read_fetches, retention_loss
 from halfwidth.runtime.cluster.topics import partition_counts
 from halfwidth.runtime.http.registry import Registry

@@ -119,7 +119,7 @@ class OpenLog:
             earliest = start + max([history, *(-window.delay for window in new.windows)])
             if max(first, new.starts_at or 0) <= earliest:
                 raise InputError(
-                    f"{new.id}: the workers' log reaches back only to {times.format_time(start)}, which is too short "
+                    f"the workers' log reaches back only to {times.format_time(start)}, which is too short "
                     f"to count it again; set `starts_at` after {times.format_time(earliest)}, "
                     "or try the change with `replay --from-kafka`"
                 )
@@ -129,7 +129,7 @@ class OpenLog:
             and not await self._has_ids_throughout(new)
         ):
             raise InputError(
-                f"{new.id}: the workers' log lacks the id {quoted(new.unit or 'unit_id')} on some of its events; "
+                f"the workers' log lacks the id {quoted(new.unit or 'unit_id')} on some of its events; "
                 "set `starts_at` to when the sources began to give it, or try the change with `replay --from-kafka`"
             )
 

@@ -2,6 +2,7 @@
 
 from collections import Counter as Tally
 from collections.abc import Callable, Iterable, Iterator
+from datetime import datetime
 from typing import NamedTuple, get_args
 
 from msgspec.structs import asdict
@@ -10,7 +11,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from halfwidth.model import times
-from halfwidth.model.results import MAY_BE_ADVICE, AlertKind, Status
+from halfwidth.model.results import MAY_BE_ADVICE, AlertKind, Forecast, Status
 from halfwidth.runtime.internals.throttle import THROTTLE
 from halfwidth.stats.guards import Guard
 
@@ -57,14 +58,15 @@ _GAUGES = {
     "experiment_stop_timestamp_seconds": (["experiment", "reason"], "When the experiment stopped."),
     "experiment_last_counted_timestamp_seconds": (["experiment"], "When its latest unit was counted."),
     "experiment_progress_ratio": (["experiment"], "Counted units over those it is expected to need."),
-    "experiment_forecast_units": (["experiment", "bound"], "The expected N, and the ends of its 95% band."),
-    "experiment_time_left_seconds": (["experiment"], "Until the stop, at the pace so far."),
+    "experiment_forecast_units": (["experiment", "bound"], "The expected N, and the ends of its likely range."),
+    "experiment_time_left_seconds": (["experiment"], "Until the expected stop."),
+    "experiment_date_timestamp_seconds": (["experiment", "date"], "Its launch, its forecast's dates, its deadline."),
     "experiment_counted_units": (["experiment", "variant"], "Units with a value; while blind, with or without."),
     "experiment_enrolled_units": (["experiment", "variant"], "Units assigned."),
     "experiment_first_due_timestamp_seconds": (["experiment"], "When its first enrolled unit should count."),
     "experiment_events": (["experiment", "event", "tally"], "Outcomes that were read, and what became of them."),
     "experiment_events_without_id": (["experiment"], "Events that lack the experiment's kind of id."),
-    "experiment_guard": (["experiment", "guard"], "1 for the guard that holds the rule back, or for its cycle."),
+    "experiment_guard": (["experiment", "guard"], "1 for the guard that holds the rule back, or a cycle or windows."),
     "experiment_warning": (["experiment", "kind"], "1 while this warning stands."),
     "experiment_half_width": (_PAIR, "The half-width as the rule sees it."),
     "experiment_target_half_width": (_PAIR, "The half-width at which the rule stops."),
@@ -138,14 +140,30 @@ def _of_progress(status: Status) -> Iterator[Reading]:
         yield Reading("time_left_seconds", [], forecast.seconds_left)
         for bound, units in ("low", forecast.low), ("expected", forecast.units), ("high", forecast.high):
             yield Reading("forecast_units", [bound], units)
+    for name, date in _dates(status).items():
+        yield Reading("date_timestamp_seconds", [name], date.timestamp() if date else None)
     for guard in get_args(Guard):
         yield Reading("guard", [guard], guard == status.guard)
     yield Reading("guard", ["cycle"], status.waits_for_cycle)
+    yield Reading("guard", ["windows"], status.waits_for_windows)
     for kind in get_args(AlertKind):
         if kind not in _ADVICE:
             yield Reading("warning", [kind], kind in status.warnings)
         if kind in (*_ADVICE, *MAY_BE_ADVICE):
             yield Reading("advice", [kind], kind in status.advice)
+
+
+def _dates(status: Status) -> dict[str, datetime | None]:
+    deadline, forecast = status.definition.get("deadline"), status.forecast or Forecast(0, 0, 0, None)
+    return {
+        "launch": status.launched_at,
+        "enrolment_ends": forecast.enrolment_ends_at,
+        "enrolment_ends_low": forecast.enrolment_ends_low,
+        "enrolment_ends_high": forecast.enrolment_ends_high,
+        "expected_stop": None if forecast.limit == "deadline" else forecast.stops_at,
+        "not_before": None if status.forecast or status.n else status.first_due_at,
+        "deadline": times.to_datetime(times.parse_time(deadline)) if deadline else None,
+    }
 
 
 def _of_events(status: Status) -> Iterator[Reading]:

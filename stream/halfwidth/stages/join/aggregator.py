@@ -29,6 +29,7 @@ class ExperimentState(Packed, tag="experiment.2"):
     recount: int = 0  # in which it reads the log
     by_start: bool = False
     losses: list[Loss] = field(default_factory=list)  # its own, where the log was too short
+    lookback_version: int = 1
 
 
 class Aggregator(ABC):
@@ -37,7 +38,7 @@ class Aggregator(ABC):
     def __init__(self, name: str, experiment: Experiment, state: ExperimentState, units: Units) -> None:
         self.id, self._state = name, state
         self.tally = Tally()
-        self.enrolled: list[bytes] = []  # in this round
+        self.assigned: list[bytes] = []  # for the first time, in this round
         self.scopes = None, experiment.id, experiment.assigned_as  # what an outcome that it reads may name
         self._units = units
         self._experiment = experiment
@@ -46,7 +47,6 @@ class Aggregator(ABC):
         self._variants = experiment.variant_indexes
         self._starts_at, self._deadline = experiment.starts_at, experiment.deadline or NEVER
         self._excludes_units = bool(experiment.exclude.all_hashes)
-        self._listed = 0  # of `enrolled`, which are only there to be tallied once
         self.outcomes = OutcomeTallies(experiment)
         self._restarted: dict[bytes, tuple[Unit, Enrolment]] = {}  # those whose outcomes `settle` is to tally
         self._starts: list[EventTime] = []  # of this round's assignments
@@ -89,32 +89,31 @@ class Aggregator(ABC):
             new.covariates = [(covariates or {}).get(each, 0.0) for each in self._covariates]
         if self._segments and attributes:
             new.segments = segment_values.packed([attributes.get(each, "") for each in self._segments])
-        enrolment = unit.enrolments.get(self.id)
-        if enrolment is None:
-            enrolment = unit.enrolments[self.id] = new
-            self._step(variant, new)
-            self.enrolled.append(key)
-            if unit.outcomes or unit.has_pages:
-                self._restarted[key] = unit, enrolment
-            self._start(key, unit, enrolment, None, read_at)
-        else:
-            self._assign_again(key, unit, enrolment, new, read_at)
-
-    def _assign_again(self, key: bytes, unit: Unit, enrolment: Enrolment, new: Enrolment, read_at: BrokerTime) -> None:
-        if new.variant != enrolment.variant and not enrolment.in_two_variants:
+        if (enrolment := unit.enrolments.setdefault(self.id, new)) is new:
+            self.assigned.append(key)
+            self._assign_first(key, unit, new, read_at)
+            return
+        if variant != enrolment.variant and not enrolment.in_two_variants:
             enrolment.in_two_variants = True
             self.tally.multiple_variants += 1
-        if enrolment.counted or new.start > enrolment.start:
-            return
-        if new.start < enrolment.start or self._wins_tie(key, new, enrolment):
-            self._replace(key, unit, enrolment, new, read_at)
+        first = enrolment.start if enrolment.assigned_at is None else enrolment.assigned_at
+        if not enrolment.counted and time <= first and (time < first or self._wins_tie(key, new, enrolment)):
+            self._assign_anew(key, unit, enrolment, new, read_at)
+
+    def _assign_first(self, key: bytes, unit: Unit, enrolment: Enrolment, read_at: BrokerTime) -> None:
+        self._step(enrolment.variant, enrolment)
+        self.tally.units += 1
+        if unit.outcomes or unit.has_pages:
+            self._restarted[key] = unit, enrolment
+        self._start(key, unit, enrolment, None, read_at)
 
     def _is_listed(self, key: bytes, unit: Unit, new: Enrolment) -> bool:
         if not self._experiment.exclude.lists(key.removeprefix(unit_key(self._experiment.kind_of_id, ""))):
             return False
         if unit.enrolments.setdefault(self.id, new) is new:
-            new.counted, self._listed = UNOBSERVED, self._listed + 1
-            self.enrolled.append(key)
+            new.counted = UNOBSERVED
+            self.tally.excluded_units += 1
+            self.assigned.append(key)
         return True
 
     def _step(self, step: int, enrolment: Enrolment) -> None:
@@ -123,7 +122,7 @@ class Aggregator(ABC):
         if self._segments:
             self._step_segments.append(enrolment.segments)
 
-    def _replace(self, key: bytes, unit: Unit, enrolment: Enrolment, new: Enrolment, read_at: BrokerTime) -> None:
+    def _assign_anew(self, key: bytes, unit: Unit, enrolment: Enrolment, new: Enrolment, read_at: BrokerTime) -> None:
         previous = enrolment.start
         if (new.variant, new.start, new.segments) != (enrolment.variant, previous, enrolment.segments):
             self._step(LEFT + enrolment.variant, enrolment)
@@ -172,14 +171,13 @@ class Aggregator(ABC):
         """What has happened since the last call, cut into parts that fit a record."""
         steps, closed, tally = bytes(self._steps), self._closed, self.tally
         values, times = np.array(self._values, np.float64).tobytes(), np.array(self._step_starts, np.int64).tobytes()
-        tally.units, tally.excluded_units = len(self.enrolled) - self._listed, tally.excluded_units + self._listed
         self.outcomes.add_to(tally)
         if starts := self._starts:
             tally.assignments.used, tally.first_start, tally.last_start = len(starts), min(starts), max(starts)
             starts.clear()
         segments, self._step_segments = self._step_segments, []
         self._steps, self._step_starts, self._values, self._closed = bytearray(), [], [], []
-        self.tally, self.enrolled, self._listed = Tally(), [], 0
+        self.tally, self.assigned = Tally(), []
         row_bytes = 8 * self._experiment.row_length
         size = MAX_PACKED_BYTES // (row_bytes + 32 + len(self._segments) * segment_values.MOST_BYTES)
         while len(steps) > size:

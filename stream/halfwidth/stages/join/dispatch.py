@@ -6,8 +6,9 @@ from halfwidth.stages.join.count_tallies import add_event_counts
 from halfwidth.stages.join.experiments import Audience, Experiments, JoinedExperiment
 from halfwidth.stages.join.hold import HoldBuffer, ReadOutcomes
 from halfwidth.stages.join.repeats import Repeats
+from halfwidth.stages.join.triggered import TriggeredWindows
 from halfwidth.stages.join.units import Units
-from halfwidth.stages.rows import Assignments
+from halfwidth.stages.rows import Assignments, Outcomes
 from halfwidth.stages.stage import Writes
 
 
@@ -43,16 +44,24 @@ class Dispatcher:
         for each in add_event_counts(event_counts, audience, self._units, self._experiments.labels):
             self.touched[each.id] = each
 
+    def expect_triggers(self, batch: Outcomes, writes: Writes) -> None:
+        """These outcomes may start units, as assignments do."""
+        for each in self._experiments.windowed if self._experiments.triggers else ():
+            if isinstance(each.windows, TriggeredWindows) and each.definition.trigger in batch.metrics:
+                each.windows.prepare(each.in_backlog, self._hold.lost_outcomes_until(each.definition, writes))
+                each.windows.read_at = batch.read_at
+
     def store(self, batch: ReadOutcomes) -> None:
         """A recount's experiments have no units yet, and the others don't see its outcomes."""
         experiments, touched, repeats = self._experiments, self.touched, Repeats(batch.kind)
         running = {} if batch.recount else experiments.running
         for key, unit, outcome in zip(batch.units, self._units.load(batch.units), batch.outcomes, strict=True):
-            if outcome.event_id is not None and not repeats.must_be_stored(key, unit, outcome):
+            is_needed = outcome.event_id is None or repeats.must_be_stored(key, unit, outcome)
+            if not is_needed and outcome.metric not in experiments.triggers:  # which even a repeat may be
                 continue
             unit.outcomes.append(outcome)
             for name, enrolment in unit.enrolments.items():
-                if name in running:
+                if name in running and (is_needed or running[name].definition.trigger):
                     each = touched[name] = running[name]
                     each.aggregator.observe(key, unit, enrolment, outcome)
         if repeats.counts:

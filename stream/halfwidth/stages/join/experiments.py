@@ -14,6 +14,7 @@ from halfwidth.stages.join.history import History
 from halfwidth.stages.join.repeats import remember
 from halfwidth.stages.join.state import JoinState
 from halfwidth.stages.join.timers import Timers, units_in
+from halfwidth.stages.join.triggered import TriggeredWindows
 from halfwidth.stages.join.units import StoredOutcome, Unit, Units
 from halfwidth.stages.join.windows import Windows
 from halfwidth.stages.names import bare
@@ -31,12 +32,11 @@ _unpack_state = unpacker(ExperimentState)
 class JoinedExperiment:
     def __init__(self, name: str, state: ExperimentState, store: Store, partition: JoinState, units: Units) -> None:
         self.state, self._partition = state, partition
-        self.definition = definition = Experiment.parse(state.definition)
+        self.definition = definition = Experiment.parse(state.definition).with_lookback_version(state.lookback_version)
         self.id = name  # of this count
-        self.enrolled_units = Timers(
-            store, f"roster {self.id}", partition.serial
-        )  # every enrolled unit, to free at the end
-        self.windows = Windows(name, definition, state, units, store, partition) if definition.windows else None
+        self.assigned_units = Timers(store, f"roster {self.id}", partition.serial)  # to free at the end
+        kind = TriggeredWindows if definition.trigger else Windows
+        self.windows = kind(name, definition, state, units, store, partition) if definition.windows else None
         self.aggregator: Aggregator = self.windows or FirstOutcomes(name, definition, state, units)
         # The outcome names of which this task has yet to see an event, and None for assignments.
         self.unseen: set[str | None] = {None, *definition.events}
@@ -45,7 +45,7 @@ class JoinedExperiment:
 
     @property
     def has_units(self) -> bool:
-        return self.enrolled_units.next_due != NEVER
+        return self.assigned_units.next_due != NEVER
 
     @property
     def in_backlog(self) -> bool:
@@ -81,8 +81,8 @@ class JoinedExperiment:
         return ""
 
     def drain(self, writes: Writes) -> list[Observations]:
-        if self.aggregator.enrolled:
-            self.enrolled_units.push_units(writes, 0, self.aggregator.enrolled)
+        if self.aggregator.assigned:
+            self.assigned_units.push_units(writes, 0, self.aggregator.assigned)
         for queue in self.windows.queues if self.windows else ():
             queue.save(writes)
         return list(self.aggregator.drain())
@@ -122,6 +122,7 @@ class Experiments:
         self.ended = [each for each in self._all.values() if each.state.ended]
         self.behind = [each for each in self.running.values() if each.state.behind is not None]
         self.windowed = [each for each in self.running.values() if each.windows]
+        self.triggers = {each.definition.trigger for each in self.windowed} - {None}
         self.labels = {each.definition.label for each in self.running.values()}
         # Those that take assignments as they come, and those that take them from the log.
         self.audience = Audience(each for each in self.running.values() if each.state.behind is None)
@@ -134,6 +135,7 @@ class Experiments:
         name, known = control.experiment, self._all.get(control.experiment)
         if control.action == "run":
             state = ExperimentState(control.definition, control.time or BrokerTime(0), by_start=control.by_start)
+            state.lookback_version = control.lookback_version
             if known and not frozen_changes(known.definition, Experiment.parse(control.definition)):
                 state = replace(known.state, definition=control.definition, paused=False)
             self._all[name] = JoinedExperiment(name, state, self._store, self._partition, self._units)
@@ -157,7 +159,7 @@ class Experiments:
         """Take ended experiments out of the store, about `budget` bytes of their units' ids at a time."""
         while self.ended and budget > 0:
             ended = self.ended[-1]
-            keys = units_in(ended.enrolled_units.pop(writes, NEVER - 1, budget))
+            keys = units_in(ended.assigned_units.pop(writes, NEVER - 1, budget))
             for key, unit in zip(keys, self._units.load(keys), strict=True):
                 unit.enrolments.pop(ended.id, None)
                 if not unit.enrolments:

@@ -163,6 +163,7 @@ class Join:
             case Outcomes():
                 state.read_at = max(state.read_at, message.read_at)
                 state.dated_until = max([state.dated_until, *message.times])
+                self._dispatcher.expect_triggers(message, writes)
                 self._dispatcher.store(self._hold.keep(writes, message, self._experiments.metrics, record.offset))
             case Tick():
                 self._tick(message, done)

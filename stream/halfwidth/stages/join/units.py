@@ -41,6 +41,7 @@ class Enrolment(msgspec.Struct, array_like=True, gc=False, omit_defaults=True):
     lost_until: EventTime | None = None  # the latest outcome that had left the hold when it enrolled
     segments: bytes = b""  # packed
     before: list[int] | None = None  # the places of the names of which it has an outcome just before its start
+    assigned_at: EventTime | None = None  # under a `trigger`; until that comes, `start` is NEVER
 
 
 class Unit(Packed, tag=2):

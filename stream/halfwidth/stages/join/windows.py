@@ -186,7 +186,6 @@ class Windows(Aggregator):
         originals = originals_of(outcomes)
         rows = np.flatnonzero(originals == np.arange(len(stored)))
         inside = fill(experiment, experiment.closings[place], values, starts, outcomes, rows)[0]
-        self.tally.outcomes += len(inside)
         for name in experiment.added_up if len(inside) else ():
             event, own = self.tally.of(name), inside[outcomes.names[inside] == codes[name]]
             event.searched, event.copies = event.searched + len(own), event.copies + copies_in(outcomes, own)

@@ -27,6 +27,9 @@ _BROKEN = "assignment or its logging may be broken, and the estimates biased."
 _SORTED = f"if the table is sorted by variant, give --time-column. If not, {_BROKEN}"
 # For each value in a table. Without an aggregate, a few blanks may well be values that are missing.
 _BLANKS: dict[Aggregate | None, float] = {"any": TOLERATED, "count": TOLERATED, "sum": TOLERATED, None: 1}
+_TRIGGERED = (
+    " Only those that triggered are compared, so a variant that changes who triggers breaks the comparison too."
+)
 _WRITE_0 = "If a blank means none, write 0."
 
 
@@ -120,7 +123,9 @@ def _of_balance(tracker: Tracker) -> Iterator[tuple[AlertKind, str]]:
         yield (
             "sample_ratio_mismatch",
             f"Units are not split as planned, as became clear at unit {progress.enrolled.crossed_at:,} "
-            f"(by now {_split(tracker, progress.enrolled)}); " + (_SORTED if may_be_sorted else _BROKEN),
+            f"(by now {_split(tracker, progress.enrolled)}); "
+            + (_SORTED if may_be_sorted else _BROKEN)
+            + _TRIGGERED * bool(tracker.experiment.trigger),
         )
     elif progress.complete.counts != progress.enrolled.counts and _stands(tracker, progress.complete):
         yield (
@@ -179,10 +184,10 @@ def _of_attributes(tracker: Tracker) -> Iterator[tuple[AlertKind, str]]:
 
 def _of_events(tracker: Tracker) -> Iterator[tuple[AlertKind, str]]:
     tally, enrolled = tracker.progress.tally, tracker.enrolled
-    if tally.multiple_variants > TOLERATED * tally.units:
+    if tally.multiple_variants > TOLERATED * (assigned := tally.units + tally.untriggered_units):
         yield (
             "multiple_variants",
-            f"{tally.multiple_variants:,} of {tally.units:,} units were assigned to more than one variant. "
+            f"{tally.multiple_variants:,} of {assigned:,} units were assigned to more than one variant. "
             "Each counts in its first, which dilutes the effect; check that assignment is sticky.",
         )
     if late := [f"{e.late:,} of {e.used + e.late:,} outcomes {quoted(name)}" for name, e in _late(tracker).items()]:

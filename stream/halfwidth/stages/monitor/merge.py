@@ -77,7 +77,7 @@ class Merges:
             self.changed[tracker.name] = None
             return bool(entries)
         self._counted_until[tracker.name] = output_watermark
-        clock = min(until - _dues(experiment)[experiment.counting_closing], latest_clock(experiment, cutoff))
+        clock = min(until - experiment.counts_after, latest_clock(experiment, cutoff))
         cycle_ended = tracker.end_cycle(clock)
         if is_final:
             tracker.end("deadline")
@@ -129,9 +129,7 @@ def cut(
     experiment: Experiment, closings: Indexes, count_times: Times, units: Rows, cutoff: int, known_until: int = NEVER
 ) -> tuple[Flags, Rows, Times]:
     """Leave out the windows that end after the cutoff. Return which rows are left, those, and each one's last end."""
-    clock = np.minimum(
-        count_times - _dues(experiment)[experiment.counting_closing], latest_clock(experiment, cutoff, known_until)
-    )
+    clock = np.minimum(count_times - experiment.counts_after, latest_clock(experiment, cutoff, known_until))
     units = replace(units, in_n=closings == experiment.counting_closing, clock=clock)
     if not experiment.windows:
         return np.ones(len(units), np.bool_), units, np.empty(0, np.int64)
@@ -147,8 +145,7 @@ def cut(
 
 def latest_clock(experiment: Experiment, cutoff: int, known_until: int = NEVER) -> int:
     """No cycle is whole that lacks the windows after the cutoff, or the units after a replay's last event."""
-    ends = [window.end for metric in experiment.primaries if (window := experiment.window_of(metric))]
-    return min(cutoff - max(ends, default=0) + 1, known_until)
+    return min(cutoff - experiment.primary_end + 1, known_until)
 
 
 def _dues(experiment: Experiment) -> list[int]:

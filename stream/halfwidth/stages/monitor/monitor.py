@@ -160,8 +160,7 @@ class Monitor:
         changed = data_checks.review(tracker)
         active_alerts = {each.key: each.pending_for for each in wiring.active_alerts(tracker)}
         changed |= progress.pending_alerts.review(active_alerts, unmatched(tracker), self._now, watermark)
-        enrolling_for = progress.pauses.since - (progress.first_enrolled_at or self._now)
-        changed |= progress.pauses.review(watermark, enrolling_for / max(progress.tally.assignments.read, 1))
+        changed |= progress.pauses.review(watermark, tracker.mean_pause)
         if tracker.design.retires:
             watermark = min(watermark, self._merges.counted_until(tracker))
         changed |= tracker.progress.segment_balance.review(tracker.allocation, self._now, watermark)
@@ -273,7 +272,8 @@ class Monitor:
         self._ledger.put(self._round.writes, tracker.experiment.id, Entry("running", definition))
         self._ledger.save_progress(self._round.writes, tracker)
         self._merges.forget_watermarks(tracker.name)
-        self._control(Control(tracker.name, "run", definition, self._now, by_start=bool(tracker.progress.amendments)))
+        by_start, version = bool(tracker.progress.amendments), tracker.progress.lookback_version
+        self._control(Control(tracker.name, "run", definition, self._now, by_start, version))
         self._settle(tracker)
 
     def _note_sources(self, change: SourcesChanged) -> None:

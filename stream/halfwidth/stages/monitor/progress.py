@@ -1,5 +1,6 @@
 """What monitor keeps of one running experiment."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from msgspec import field
@@ -45,11 +46,13 @@ class Pauses(Packed):
             self.longest = max(self.longest, now - self.since)
         self.since, self.is_quiet = now, False
 
-    def review(self, watermark: int, mean: float) -> bool:
+    def review(self, watermark: int, mean: Callable[[], float]) -> bool:
         """Return whether it has just become quiet."""
-        was_quiet, usual = self.is_quiet, min(max(60 * SECOND, 2 * self.longest, 20 * mean), 4 * DAY)
-        self.is_quiet = 0 < self.since < watermark - usual
-        return self.is_quiet and not was_quiet
+        pause = watermark - self.since
+        if self.is_quiet or not self.since or pause <= min(max(60 * SECOND, 2 * self.longest), 4 * DAY):
+            return False
+        self.is_quiet = pause > min(20 * mean(), 4 * DAY)
+        return self.is_quiet
 
 
 class Silent(NamedTuple):
@@ -101,3 +104,4 @@ class Progress(Packed, tag="progress.2"):
     was_silent_in_a_variant: bool = False
     pauses: Pauses = field(default_factory=Pauses)
     shown_values: dict[str, MetricValues] = field(default_factory=dict)  # by metric, in the last blind status
+    lookback_version: int = 1

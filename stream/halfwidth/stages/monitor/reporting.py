@@ -1,6 +1,7 @@
 """Builds an experiment's status and stop event."""
 
 from datetime import datetime
+from math import ceil
 from statistics import fmean
 
 from halfwidth.model import times
@@ -17,19 +18,16 @@ from halfwidth.model.results import (
     VariantCount,
 )
 from halfwidth.stages.alerts import message_id
-from halfwidth.stages.event_counts import QUARTER_HOUR
 from halfwidth.stages.event_tally import EventTally
 from halfwidth.stages.monitor import data_checks, health, summary, wiring
 from halfwidth.stages.monitor.accounting import event_tallies
-from halfwidth.stages.monitor.advice import advice
 from halfwidth.stages.monitor.conclusion import Conclusion
 from halfwidth.stages.monitor.data_views import traffic_of, values_of
 from halfwidth.stages.monitor.decision import decided, with_verdicts
-from halfwidth.stages.monitor.outlook import forecast_of, progress_of, waits_for_cycle
-from halfwidth.stages.monitor.progress import Span
+from halfwidth.stages.monitor.outlook import Outlook
 from halfwidth.stages.monitor.tracker import Tracker
 from halfwidth.stages.timeline import Series
-from halfwidth.stats.readout import Readout, forecast, pacing
+from halfwidth.stats.readout import Readout, pacing
 from halfwidth.stats.segments import SegmentResult, differing, read_segments
 
 
@@ -43,9 +41,7 @@ def status_of(tracker: Tracker, origin: str, now: int, blind: bool, is_last: boo
     if is_last or tracker.reason:
         data_checks.examine(tracker)
     readouts = tracker.read_out(hidden)
-    guard = next((each.guard for each in pacing(readouts) if each.guard), None)
-    outlook, waits = forecast_of(tracker, readouts, now, hidden), waits_for_cycle(tracker, readouts, hidden)
-    tallies = _tallies(tracker, hidden, is_last)
+    outlook, tallies = Outlook(tracker, readouts, now, hidden), _tallies(tracker, hidden, is_last)
     active_alerts, warnings = (
         wiring.active_alerts(tracker) if is_last else wiring.standing(tracker),
         health.warnings(tracker, readouts, hidden),
@@ -56,17 +52,16 @@ def status_of(tracker: Tracker, origin: str, now: int, blind: bool, is_last: boo
         updated_at=times.to_datetime(now),
         last_counted_at=_moment(progress.last_counted_at),
         n=tracker.n,
-        progress=progress_of(tracker, outlook, hidden),
-        forecast=outlook,
-        guard=guard,
+        progress=outlook.progress,
+        forecast=outlook.forecast,
+        guard=outlook.guard,
         blind=blind,
         variants=_variants(tracker, hidden),
         precision=[_precision(experiment, readout) for readout in readouts],
         comparisons=[] if hidden else [_comparison(tracker, *each) for each in enumerate(readouts)],
         tallies=tallies,
         warnings={alert.kind: alert.text for alert in active_alerts if not alert.is_advice} | warnings,
-        advice={alert.kind: alert.text for alert in active_alerts if alert.is_advice}
-        | advice(tracker, outlook, waits, now),
+        advice={alert.kind: alert.text for alert in active_alerts if alert.is_advice} | outlook.advice,
         summary="",
         definition=experiment.model_dump(mode="json", exclude_defaults=True),
         stop=None,
@@ -74,7 +69,7 @@ def status_of(tracker: Tracker, origin: str, now: int, blind: bool, is_last: boo
         latest_start_at=_moment(progress.enrolled_starts.last) if progress.enrolled_starts.is_known else None,
         first_start_at=_moment(max(progress.enrolled_starts.first, 0)) if tracker.enrolled else None,
         cycle_ends_at=None if tracker.reason else _moment(progress.analysis.next_check(tracker.design)),
-        waits_for_cycle=waits,
+        waits_for_cycle=outlook.waits_for_cycle,
         history_seconds=_lookback_seconds(tracker),
         history=[HistoryPoint(*point) for point in progress.history],
         amendments=progress.amendments,
@@ -83,8 +78,13 @@ def status_of(tracker: Tracker, origin: str, now: int, blind: bool, is_last: boo
         values=values_of(tracker, hidden),
         traffic=traffic_of(tracker),
         quiet_since=_moment(progress.pauses.since) if progress.pauses.is_quiet and not tracker.reason else None,
+        launched_at=_moment(int(outlook.enrolment.times[0])) if outlook.enrolment else None,
+        waits_for_windows=outlook.waits_for_windows,
+        lookback_version=progress.lookback_version,
     )
     if tracker.reason or (is_last and not hidden):
+        if outlook.measured and not all(each.is_met for each in pacing(readouts)):
+            status.units_needed = ceil(outlook.measured.units)
         return _ended(tracker, status, readouts, origin)
     if not hidden:
         status.comparisons = [each.comparison for each in with_verdicts(experiment, status)]
@@ -93,8 +93,6 @@ def status_of(tracker: Tracker, origin: str, now: int, blind: bool, is_last: boo
 
 
 def _ended(tracker: Tracker, status: Status, readouts: list[Readout], origin: str) -> Status:
-    if not all(each.is_met for each in pacing(readouts)) and (band := forecast(readouts)):
-        status.units_needed = band.expected
     if tracker.reason:
         status.state, status.stop = "stopped", _stop(tracker, status, origin)
     else:
@@ -105,7 +103,7 @@ def _ended(tracker: Tracker, status: Status, readouts: list[Readout], origin: st
 
 
 def _stop(tracker: Tracker, status: Status, origin: str) -> Stop:
-    experiment, starts = tracker.experiment, _without_strays(tracker)
+    experiment, starts = tracker.experiment, tracker.starts(Series.counted)
     assert tracker.reason is not None
     return Stop(
         stop_id=message_id(origin, experiment.id),
@@ -128,17 +126,10 @@ def _stop(tracker: Tracker, status: Status, origin: str) -> Stop:
         history_seconds=status.history_seconds,
         units_needed=status.units_needed,
         amendments=status.amendments,
+        lookback_version=status.lookback_version,
         assigned_as=experiment.label,
         control=experiment.variant_names[0],
     )
-
-
-def _without_strays(tracker: Tracker) -> Span:
-    starts, span = tracker.progress.counted_starts, tracker.timeline.span(Series.counted)
-    if span is None or span.units != tracker.progress.counted:  # as after an upgrade
-        return starts
-    first, last = span.quarters.start * QUARTER_HOUR, span.quarters.stop * QUARTER_HOUR
-    return Span(first if span.has_strays[0] else starts.first, last if span.has_strays[1] else starts.last)
 
 
 def _segments(tracker: Tracker) -> list[Segment]:
@@ -177,8 +168,8 @@ def _first_due_at(tracker: Tracker) -> datetime | None:
         return None
     if not experiment.windows:
         return times.to_datetime(progress.first_enrolled_at)
-    closing, start = experiment.closings[experiment.counting_closing], progress.tally.first_start
-    return times.to_datetime(max(min(start, progress.first_enrolled_at) + closing.due, progress.first_enrolled_at))
+    start = min(progress.enrolled_starts.first, progress.first_enrolled_at)
+    return times.to_datetime(max(start + experiment.counts_after, progress.first_enrolled_at))
 
 
 def _variants(tracker: Tracker, hidden: bool) -> list[VariantCount]:
@@ -208,12 +199,14 @@ def _tallies(tracker: Tracker, hidden: bool, is_last: bool) -> Tallies:
         without_id=sum(each.without_id for each in (tally.assignments, *tally.events.values())),
         retired_units=progress.retired_units,
         excluded_units=tally.excluded_units,
+        untriggered_units=tally.untriggered_units,
     )
 
 
 def _precision(experiment: Experiment, readout: Readout) -> Precision:
+    metric = experiment.metrics[readout.pair.metric]
     return Precision(
-        metric=experiment.metrics[readout.pair.metric].name,
+        metric=metric.name,
         variant=experiment.variant_names[readout.pair.variant],
         role=readout.pair.role,
         half_width=readout.half_width,
@@ -221,7 +214,7 @@ def _precision(experiment: Experiment, readout: Readout) -> Precision:
         target_half_width=readout.target_half_width,
         capped_share=readout.capped_share,
         guard=readout.guard,
-        is_rate=readout.is_rate,
+        is_rate=readout.is_rate if readout.n0 + readout.n1 else metric.is_rate,
     )
 
 

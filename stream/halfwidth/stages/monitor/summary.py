@@ -5,8 +5,8 @@ from datetime import timedelta
 
 from halfwidth.model.errors import quoted
 from halfwidth.model.experiment import Experiment
-from halfwidth.model.figures import listed, units
-from halfwidth.model.results import Comparison, Precision, Status, Stop, Tallies
+from halfwidth.model.figures import listed, moment, units
+from halfwidth.model.results import Comparison, Forecast, Precision, Status, Stop, Tallies
 from halfwidth.model.times import HOUR, SECOND
 from halfwidth.stages.monitor.conclusion import GUARDS, Conclusion
 from halfwidth.stats.rule import Reason
@@ -21,9 +21,44 @@ _BIASES: dict[Reason, str] = {
 
 
 def of_running(experiment: Experiment, status: Status) -> str:
-    methods = _methods(experiment, status.history_seconds)
-    opening = _progress(experiment, status), *delays(status)
+    methods = _methods(experiment, status)
+    opening = _progress(experiment, status), *_dates(status), *no_date(experiment, status), *delays(status)
     return " ".join([*opening, *slowest(experiment, status), *methods, *_past_data(status.tallies)])
+
+
+def _dates(status: Status) -> Iterator[str]:
+    if not ((forecast := status.forecast) and forecast.stops_at and forecast.enrolment_ends_at):
+        return
+    at, stop = moment(forecast.enrolment_ends_at), moment(forecast.stops_at)
+    if forecast.limit == "deadline":
+        yield f"Its deadline, {stop}, comes first. No unit counts that starts after {at}."
+    else:
+        likely, by = "".join(f" ({each})" for each in likely_range(forecast)), ", at max_units" * bool(forecast.limit)
+        yield f"Enrolment can end on {at}{likely}, and the result should come on {stop}{by}."
+
+
+def likely_range(forecast: Forecast) -> Iterator[str]:
+    """Of the end of enrolment."""
+    low, high = (each and moment(each) for each in (forecast.enrolment_ends_low, forecast.enrolment_ends_high))
+    if low and low != high:
+        yield f"likely from {low.removesuffix(' UTC')} to {high}" if high else f"likely from {low} on"
+
+
+def no_date(experiment: Experiment, status: Status) -> Iterator[str]:
+    """The least that is known, and the key that would say more."""
+    if status.forecast or not status.launched_at or status.recount_progress is not None:
+        return
+    bound = f", except not before {moment(due)}" if (due := status.first_due_at) and due > status.updated_at else ""
+    may_lack_values = bool(experiment.windows) and any(
+        m.aggregate in ("first", "mean", "max") for m in experiment.primaries
+    )
+    key = "give each primary metric a `baseline`, or set `expected_units`"
+    if experiment.design.reads_the_estimate:
+        key = "set `max_units`"
+    elif may_lack_values or any(each.denominator or each.quantile for each in experiment.primaries):
+        key = "set `expected_units`"
+    is_outrun = experiment.design.expected_units or (all(each.baseline for each in experiment.primaries) and status.n)
+    yield f"It has no date yet{bound}{'' if is_outrun else f'; for one, {key}'}."
 
 
 def delays(status: Status) -> Iterator[str]:
@@ -49,7 +84,7 @@ def _awaited(status: Status) -> list[Precision]:
 def slowest(experiment: Experiment, status: Status) -> list[str]:
     """Which of several metrics the stop waits for, and a likely slip in its target."""
     awaited = _awaited(status)
-    if not status.forecast or len({each.metric for each in awaited}) < 2:
+    if not status.forecast or status.guard or len({each.metric for each in awaited}) < 2:
         return []
     last = max(awaited, key=lambda each: (each.half_width or 0) / (each.target_half_width or 1))
     text = f"Of its metrics, {experiment.subject(last.metric)} is furthest from its target."
@@ -65,18 +100,23 @@ def slowest(experiment: Experiment, status: Status) -> list[str]:
 
 def _progress(experiment: Experiment, status: Status) -> str:
     opening = f"{status.experiment_id} has counted {units(status.n)}"
-    if experiment.windows and not status.n and status.first_due_at and status.first_due_at > status.updated_at:
-        enrolled, due = sum(each.enrolled for each in status.variants), f"{status.first_due_at:%Y-%m-%d %H:%M:%S} UTC"
-        return f"{status.experiment_id} has enrolled {units(enrolled)}. The first counts at {due}, after its window."
+    needed = ""
+    if (forecast := status.forecast) and forecast.low < forecast.high:
+        needed = f" of about {forecast.units:,} needed ({forecast.low:,} to {forecast.high:,})"
+    if status.waits_for_windows:
+        enrolled = units(sum(each.enrolled for each in status.variants))
+        opening = f"{status.experiment_id} has enrolled {enrolled}{needed}, and waits for their windows to close."
+        due = status.first_due_at
+        return opening + (
+            f" The first counts at {due:%Y-%m-%d %H:%M:%S} UTC." if due and due > status.updated_at else ""
+        )
     if status.waits_for_cycle and status.cycle_ends_at:
         end = f"{status.cycle_ends_at:%Y-%m-%d %H:%M:%S} UTC"
         return f"{opening}, which is enough; it stops with its cycle, once all who start before {end} are counted."
     if status.guard:
         held = dict.fromkeys(each.metric for each in _awaited(status) if each.guard == status.guard)
         return f"{opening}; {f'for {listed(list(held))}, ' * (len(experiment.metrics) > 1)}{GUARDS[status.guard]}."
-    if forecast := status.forecast:
-        return f"{opening} of about {forecast.units:,} needed ({forecast.low:,} to {forecast.high:,})."
-    return f"{opening}."
+    return f"{opening}{needed}."
 
 
 def of_ended(conclusion: Conclusion) -> str:
@@ -106,7 +146,7 @@ def caveats(experiment: Experiment, result: Stop | Status) -> list[str]:
         *amendments(result),
         *_exclusions(result.tallies),
         *_directions(experiment),
-        *_methods(experiment, result.history_seconds),
+        *_methods(experiment, result),
         *_past_data(result.tallies),
     ]
 
@@ -153,10 +193,13 @@ def _differences(conclusion: Conclusion) -> Iterator[str]:
         yield f"The effect of {segment.variant} on {whole.subject} differs by {segment.name}, from {low} to {high}."
 
 
-def _methods(experiment: Experiment, history: dict[str, float]) -> Iterator[str]:
+def _methods(experiment: Experiment, result: Stop | Status) -> Iterator[str]:
     """Where the analysis is less than what the definition asks for."""
     if experiment.design.mode == "conservative" and (names := [m.name for m in experiment.primaries if m.quantile]):
         yield f"A quantile has no conservative mode, so the naive one is used for {listed(names)}."
+    if experiment.lookbacks and result.lookback_version == 1:
+        yield "It began before an upgrade, and keeps the old covariate, which saves fewer units and biases nothing."
+    history = result.history_seconds
     short = [
         f"{_length(timedelta(seconds=history[metric.name]))} for {metric.name}"
         for metric in experiment.metrics
@@ -193,7 +236,8 @@ def _length(span: timedelta) -> str:
 
 
 def _exclusions(tallies: Tallies) -> list[str]:
-    return [f"`exclude` leaves out {units(tallies.excluded_units)}."] if tallies.excluded_units else []
+    counts = {"exclude": tallies.excluded_units, "trigger": tallies.untriggered_units}
+    return [f"`{key}` leaves out {units(count)}." for key, count in counts.items() if count]
 
 
 def _past_data(tallies: Tallies) -> list[str]:

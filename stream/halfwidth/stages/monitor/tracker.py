@@ -4,6 +4,7 @@ The worker, `replay` and the Python API all feed this one class.
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,14 +15,17 @@ from halfwidth.model.experiment import Experiment
 from halfwidth.model.metric import Metric
 from halfwidth.model.results import Amendment
 from halfwidth.model.times import NEVER, to_datetime
+from halfwidth.stages.event_counts import QUARTER_HOUR
 from halfwidth.stages.monitor.balance import Balance
-from halfwidth.stages.monitor.progress import Examination, Progress
-from halfwidth.stages.monitor.translation import design_of
+from halfwidth.stages.monitor.progress import Examination, Progress, Span
+from halfwidth.stages.monitor.translation import design_of, sample_of
 from halfwidth.stages.rows import COUNTED, LEFT, count_name
 from halfwidth.stages.timeline import ASSIGNMENTS, Series, Timeline
 from halfwidth.stats import analysis
 from halfwidth.stats.arrays import Floats, Indexes, Texts, Times
 from halfwidth.stats.blinding import blinded
+from halfwidth.stats.design import Pair
+from halfwidth.stats.forecast import information_needed
 from halfwidth.stats.phases import Allocation
 from halfwidth.stats.readout import Readout, read_out
 from halfwidth.stats.rows import UNDATED, Rows
@@ -43,7 +47,9 @@ class Tracker:
     def __init__(
         self, experiment: Experiment, progress: Progress | None = None, timeline: Timeline | None = None
     ) -> None:
-        self.experiment, self.timeline = experiment, timeline or Timeline()
+        version = (progress or experiment).lookback_version
+        self.experiment = experiment = experiment.with_lookback_version(version)
+        self.timeline = timeline or Timeline()
         self.design = design_of(experiment)
         metrics = {pair.metric for _, pair in self.design.deciding}
         deciding = [
@@ -55,6 +61,7 @@ class Tracker:
         self._deciding_columns = sorted({each.column for each in deciding} | denominators)
         none, closed = [0] * len(experiment.variants), [0] * (len(experiment.closings) or 1)
         self.progress = progress or Progress(State.empty(self.design), Balance([*none]), Balance([*none]), closed)
+        self.progress.lookback_version = version
         self.progress.analysis.fit_phases(self.design.allocation.phases)
         self.progress.counted_by_variant = self.progress.counted_by_variant or self._counted_so_far()
         self.examination: Examination | None = None
@@ -112,6 +119,38 @@ class Tracker:
         starts = self.progress.enrolled_starts
         return starts.last if starts.is_known or not self.enrolled else max(starts.last, now)
 
+    def starts(self, series: Series) -> Span:
+        """Of the enrolled or the counted units, but for strays."""
+        progress, span = self.progress, self.timeline.span(series)
+        starts, units = progress.enrolled_starts, self.enrolled
+        if series == Series.counted:
+            starts, units = progress.counted_starts, progress.counted
+        if span is None or span.units != units:  # as after an upgrade
+            return starts
+        first, last = span.quarters.start * QUARTER_HOUR, span.quarters.stop * QUARTER_HOUR
+        return Span(first if span.has_strays[0] else starts.first, last if span.has_strays[1] else starts.last)
+
+    def mean_pause(self) -> float:
+        """Between assignments. A backlog or a recount reads them at once, so their own times have a say."""
+        progress, starts = self.progress, self.starts(Series.enrolled)
+        reading = progress.pauses.since - (progress.first_enrolled_at or NEVER)
+        return max(reading, starts.last - starts.first if starts.is_known else 0) / max(
+            progress.tally.assignments.read, 1
+        )
+
+    @cached_property
+    def planned(self) -> dict[Pair, float | None]:
+        """The information that each comparison should need by its metric's baseline.
+
+        A baseline does not say how many units will have a value, so it serves only where all of them do.
+        """
+        found = {}
+        for pair in self.design.pairs:
+            usual = sample_of(metric := self.experiment.metrics[pair.metric])
+            if usual and (metric.aggregate in ("any", "count", "sum") or not self.experiment.windows):
+                found[pair] = information_needed(self.design, pair, usual)
+        return found
+
     def closed(self, metric: Metric) -> int:
         """The units that have been counted for this metric, with a value or without."""
         return self.progress.closed[self.experiment.closing_of(metric)]
@@ -133,7 +172,7 @@ class Tracker:
     def anew(self, experiment: Experiment, now: int) -> "Tracker":
         """For a changed definition. If there is data, that is an amendment."""
         old, new = self.progress, (tracker := Tracker(experiment)).progress
-        new.generation = old.generation + 1
+        new.generation, new.pauses.longest = old.generation + 1, old.pauses.longest
         if self.has_data:
             keys = changed_keys(self.experiment, experiment)
             new.amendments = [*old.amendments, Amendment(to_datetime(now), keys, self.n)]

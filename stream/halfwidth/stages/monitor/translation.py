@@ -9,10 +9,12 @@ from halfwidth.model.metric import Metric
 from halfwidth.stats.batch import GUARDRAIL_UNITS
 from halfwidth.stats.boundaries import power_distance
 from halfwidth.stats.design import UNLIMITED, Design, Estimand, Pair, Role
+from halfwidth.stats.forecast import of_rate, of_sd
 from halfwidth.stats.guards import Guards
 from halfwidth.stats.inference import Hypothesis
 from halfwidth.stats.precision import FixedPower, FixedWidth
 from halfwidth.stats.rule import Reported, Rule
+from halfwidth.stats.sample import Sample
 from halfwidth.stats.sequential import AlwaysValidTest, GroupSequential, Guardrail
 
 _MOST_GUARDRAIL_UNITS = 1_000_000
@@ -46,7 +48,7 @@ def _estimand(experiment: Experiment, metric: Metric) -> Estimand:
     elif metric.covariate:
         partner = len(measured) + experiment.covariates.index(metric.covariate)
     elif metric.lookback:
-        partner, limits = experiment.lookbacks[column][0], metric.limits
+        partner, limits = experiment.lookbacks[column][0], experiment.lookback_limits(metric)
     return Estimand(
         column=column,
         as_published=experiment.design.as_published,
@@ -59,6 +61,13 @@ def _estimand(experiment: Experiment, metric: Metric) -> Estimand:
         resolution=metric.resolution or 0.0,
         min_events=experiment.design.min_events,
     )
+
+
+def sample_of(metric: Metric) -> Sample | None:
+    """What its baseline says of its values. That is too little for a ratio or a quantile."""
+    if not (usual := metric.baseline) or metric.denominator or metric.quantile:
+        return None
+    return of_rate(usual.mean) if metric.is_rate and 0 < usual.mean < 1 else of_sd(usual.sd, usual.mean)
 
 
 def _pairs(experiment: Experiment) -> Iterator[Pair]:

@@ -115,26 +115,33 @@ def _no_outcomes(tracker: Tracker, name: str, event: EventTally) -> WiringAlert 
     if event.read and _are_many(count := sum(event.misspelled.values()), event):
         text = f"{count:,} outcomes are named {quoted(_commonest(event.misspelled))}, and only {quoted(name)} is read"
         return WiringAlert("no_outcomes", f"{text}; mend the producer, or give both one `metric` in the source.")
-    if event.read or event.matched or tracker.enrolled < UNITS_WITHOUT_OUTCOMES:
+    if event.read or event.matched or _units(tracker, name) < UNITS_WITHOUT_OUTCOMES:
         return None
-    return _unseen("no_outcomes", f"outcome {quoted(name)}", name, event, "the metric's `event`")
+    key = "`trigger`" if name == tracker.experiment.trigger else "the metric's `event`"
+    return _unseen("no_outcomes", f"outcome {quoted(name)}", name, event, key)
+
+
+def _units(tracker: Tracker, name: str) -> int:
+    """Those that such an outcome could match."""
+    return tracker.enrolled + tracker.progress.tally.untriggered_units * (name == tracker.experiment.trigger)
 
 
 def _unmatched_outcomes(tracker: Tracker, name: str, event: EventTally) -> WiringAlert | None:
     experiment, tally = tracker.experiment, tracker.progress.tally
     count, ours = event.read - sum(event.rejected.values()), tally.assignments.shapes
-    if min(count, tracker.enrolled) < UNMATCHED or not ours:
+    if min(count, units := _units(tracker, name)) < UNMATCHED or not ours:
         return None
     if event.matched:
         return _partly_unmatched(tracker, name, event)
-    opening = f"{count:,} outcomes {quoted(name)} were read, and none matched one of the {tracker.enrolled:,} units"
+    opening = f"{count:,} outcomes {quoted(name)} were read, and none matched one of the {units:,} units"
+    opening += " at or after its assignment" * (name == experiment.trigger)
     if not event.shapes:
         return WiringAlert("unmatched_outcomes", f"{opening}: none has {_its_id(experiment)}; mend `unit`, or `ids`.")
     if alike := bool(ours.keys() & event.shapes.keys()):
         readers = [metric for metric in experiment.metrics if metric.measure.event == name]
         may_be_rare = all(metric.role == "guardrail" or metric.delay > 0 for metric in readers)
         others_match = any(each.matched for each in tally.events.values())
-        if count < UNMATCHED_ALIKE or tracker.enrolled < UNITS_ALIKE or (may_be_rare and others_match):
+        if count < UNMATCHED_ALIKE or units < UNITS_ALIKE or (may_be_rare and others_match):
             return None
     cure = "If only their spelling differs, set `normalize_ids` on the sources; otherwise mend `unit_id` or `unit`."
     return WiringAlert(
