@@ -4,6 +4,8 @@ The file has the columns unit_id, timestamp and value. A customer enrols at an o
 Each launch gets the half-width at which its enrolment ends on about day 14.
 """
 
+import re
+from bisect import bisect_left
 from collections import defaultdict
 from pathlib import Path
 
@@ -53,10 +55,20 @@ def rehearsed(orders, experiment, launch):
         return Rehearsal(experiment, log, "m", None).run(launch - 28 * DAY)
 
 
+def reached_on_day_14(metric, events, launch):
+    def has_stopped(half_width):
+        return replay_of(defined(metric, half_width), events, launch + 21 * DAY).stop is not None
+
+    widths = (
+        np.geomspace(1, 4, 128) * replay_of(defined(metric), events, launch + 21 * DAY).comparisons[0].std_error * 1.8
+    )
+    return float(widths[bisect_left(widths, True, hi=len(widths) - 1, key=has_stopped)])
+
+
 def errors(orders, metric, launch):
     """By row of the table: the errors in units and in days, and whether the range holds."""
     events = launched(orders, launch)
-    half_width = replay_of(defined(metric), events, launch + 21 * DAY).precision[0].half_width * 1.0001
+    half_width = reached_on_day_14(metric, events, launch)
     if (stop := replay_of(defined(metric, half_width), events).stop) is None:
         return
     day, past = (
@@ -100,9 +112,8 @@ def main(path: Path) -> None:
     click.echo("| forecast | cases | units are off by | the date is off by | holds |\n|---|--:|--:|--:|--:|")
     for row, figures in rows.items():
         units, off, holds = np.array(figures, float).T
-        click.echo(
-            f"| {row} | {len(units)} | {np.median(units):.0%} | {np.median(off):.1f} days | {holds.mean():.0%} |"
-        )
+        cells = f"| {row} | {len(units)} | {np.median(units):.0%} | {np.median(off):.1f} days | {holds.mean():.0%} |"
+        click.echo(re.sub("nan(%| days) ", "", cells))
     for name, metric in METRICS.items():
         launches = range(first + 91 * DAY, last - 35 * DAY, 14 * DAY)
         old, new = (np.median([saved(orders, metric, each, version) for each in launches]) for version in (1, 2))

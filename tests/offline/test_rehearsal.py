@@ -166,6 +166,20 @@ def test_real_orders_need_no_metric_column(shared, file):
     assert 2 * Z * counted.std() / np.sqrt(len(counted)) == pytest.approx(25, rel=0.03)
 
 
+def test_a_heavy_tailed_baseline_gives_about_the_rehearsals_units_in_the_default_mode(shared, file, tmp_path):
+    defined, flags = revenue(100, design={"half_width": 100}), ("--output", tmp_path / "planned.yaml")
+    found = rehearsed(file, [shared / "data/retail_orders.csv"], defined, *flags, enrol_on="order")
+    planned = next(each for each in run_json("plan", flags[1]) if each["is_default"])
+    assert planned["units"] == pytest.approx(found["units"], rel=0.25)
+
+
+def test_a_funnel_may_begin_at_a_trigger_that_also_enrols(file, past):
+    funnel = revenue(0.04, {"aggregate": "any", "after": "visit"}, trigger="visit")
+    found = rehearsed(file, past, funnel, "--launch", LAUNCH)
+    expected = (units_of(past[1])[: found["units"]].value > 0).mean()
+    assert found["baselines"]["revenue"] == pytest.approx(expected, abs=1e-3)
+
+
 def test_a_plain_plan_leads_with_the_answer_and_tells_both_days_apart(file):
     defined = revenue(0.01, {"aggregate": "any", "baseline": 0.3})
     units = int(np.ceil(4 * 0.21 * (Z / 0.01) ** 2))

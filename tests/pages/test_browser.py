@@ -91,7 +91,7 @@ def test_the_page_follows_an_experiment_through_its_stop(deployment, site, page,
 
     expect(page.locator("h1")).to_have_text(name)
     send(deployment, name, range(1000))
-    expect(page.locator("#progress")).to_contain_text("About 50% of the data is in")
+    expect(page.locator("#progress")).to_contain_text(re.compile("enrolled 1,000 units.*50%", re.S))
     expect(page.locator("#precision svg")).to_be_visible()
     assert not any(figure in page.content() for figure in ("20.0%", "30.0%", "10.0 points"))
     send(deployment, name, range(1000, 2000))
@@ -134,7 +134,7 @@ def test_a_dead_worker_is_told_from_a_quiet_experiment(deployment, site, page):
     send(deployment, "e", range(50))
     page.goto(site[0])
     row, other = page.locator("#row-e"), page.context.new_page()
-    expect(row).to_contain_text("50 units")
+    expect(row).to_contain_text("50 enrolled")
     other.goto(f"{site[0]}experiment?id=e")
     last = deployment.read("status")[-1]["updated_at"]
     until(lambda: sum(each["updated_at"] > last for each in deployment.read("status")) >= 3)  # some 30 s, with no event
@@ -252,7 +252,7 @@ def test_a_selection_and_a_click_outlast_an_update(served, page):
     page.locator("#row-second small").first.select_text()
     site.statuses = {"first": replace(status, n=2), "second": replace(status, n=2, warnings={"heavy_tail": "."})}
     expect(page.locator("tbody tr").first).to_contain_text(re.compile("second.*1 warning", re.S))
-    assert page.evaluate("getSelection().toString()") == "1 unit"
+    assert page.evaluate("getSelection().toString()").startswith("1 counted")
     page.get_by_role("link", name="second").hover()
     page.mouse.down()
     site.statuses = {name: replace(status, n=3) for name in ("first", "second")}  # which would move the row away

@@ -124,7 +124,9 @@ def test_before_its_first_window_closes_it_says_when_a_unit_will_count():
     pipeline.send("assignments", [json.dumps({"experiment_id": "e", "unit_id": "u", "variant": "a"}).encode()])
     pipeline.tick((T0 + 60) * 10**6)
     due = datetime.fromtimestamp(T0 + 70 * 60, UTC)
-    assert pipeline.statuses["e"].summary.startswith(f"e has enrolled 1 unit. The first counts at {due:%F %T} UTC")
+    assert pipeline.statuses["e"].summary.startswith(
+        f"e has enrolled 1 unit, and waits for their windows to close. The first counts at {due:%F %T} UTC"
+    )
 
 
 def test_the_history_holds_only_what_earlier_statuses_showed(running):

@@ -263,7 +263,7 @@ def test_a_guardrail_with_a_longer_window_is_behind_by_a_number_of_units():
         bench.observe(*(outcome(u, at=second, metric=name) for u in units if u % 4 < 2 for name in "mg"))
         status = bench.status()
         if second == 25:
-            assert "for g, there is too little data" in status.summary
+            assert "waits for the windows of g to close" in status.summary
         if second == 45:
             assert status.forecast.units == pytest.approx(needed, abs=45)
     assert (bench.stops[0].reason, bench.stops[0].n) == ("precision_reached", pytest.approx(needed, abs=45))

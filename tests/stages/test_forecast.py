@@ -118,10 +118,24 @@ def test_without_a_baseline_a_number_of_units_gives_the_date(keys, limit):
     assert (forecast.units, forecast.enrolment_ends_at, forecast.limit) == (2500, same.enrolment_ends_at, limit)
 
 
-def test_a_baseline_gives_no_date_where_only_some_units_have_a_value():
+def test_where_only_some_units_have_a_value_the_date_waits_for_their_share():
     metrics = [{"name": "m", "aggregate": "mean", "baseline": {"mean": 30, "sd": 0.1}}]
     status = live(week_long(metrics=metrics), 500, 24).status()
-    assert (status.forecast, status.advice, "for one, set `expected_units`." in status.summary) == (None, {}, True)
+    assert (status.forecast, status.advice, "Only closed windows can say" in status.summary) == (None, {}, True)
+    bench, events = Live(week_long(metrics=metrics, window="12h", max_units=300)), shoppers(1, 600)
+    assert (bench.play(*events, until=12).forecast.stops_at, bench.alerts) == (None, [])
+    assert day_of(bench.play(*events, until=24).forecast.enrolment_ends_at) == pytest.approx(300 / 180, rel=0.25)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"exclude": {"periods": [{"from": LAUNCH + 3 * DAY, "until": LAUNCH + 4 * DAY}]}},
+        {"baseline": None, "design": NAIVE | {"expected_units": 600, "min_units": 2000}},
+    ],
+)
+def test_units_are_not_enough_if_they_will_be_excluded_or_a_guard_asks_for_more(keys):
+    assert [live(week_long(**each), 16_000, 6).alert_kinds() for each in ({}, keys)] == [["enough_enrolled"], []]
 
 
 def test_with_none_of_those_it_says_not_before_and_the_key():

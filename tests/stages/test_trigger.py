@@ -70,6 +70,14 @@ def test_a_trigger_that_comes_after_its_outcomes_have_left_the_hold_leaves_the_u
     assert (bench.status().n, bench.status().tallies.unobserved_units) == (0, 1)
 
 
+def test_an_assignment_that_comes_after_its_trigger_has_left_the_hold_is_warned_of():
+    bench = Bench(DEFINED, hold=10)
+    bench.observe(*screens([0], at=0))
+    bench.wait(30)
+    bench.assign(assignment(0))
+    assert "triggers may have left the worker's --hold" in bench.status().warnings["outcomes_unavailable"]
+
+
 @pytest.mark.parametrize(
     ("defined", "cause"),
     [

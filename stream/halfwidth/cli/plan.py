@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from collections.abc import Callable
 
     from halfwidth.model.experiment import Experiment
+    from halfwidth.model.metric import Metric
     from halfwidth.offline.planning import Plan, Size, Width
     from halfwidth.stats.arrays import Floats
     from halfwidth.stats.sample import Sample
@@ -194,8 +195,6 @@ def _experiment(file: Path | None, library: tuple[Path, ...], flags: dict[str, A
 
 def _described(experiment: "Experiment", flags: dict[str, Any]) -> "Experiment":
     """With a baseline for each metric that the stop waits for, from the flags or its own. A pilot needs none."""
-    from halfwidth.cli import views
-
     rate, sd, mean = (flags[name] for name in ("rate", "sd", "mean"))
     given = sum(each is not None for each in (rate, sd, flags["pilot"]))
     if given > 1 or not (given or all(each.baseline for each in experiment.primaries)):
@@ -209,22 +208,29 @@ def _described(experiment: "Experiment", flags: dict[str, Any]) -> "Experiment":
     if flags["file"] and flags["output"]:
         raise InputError("with a FILE, --output needs the baselines from --pilot or from a rehearsal")
     waited = [each for each in experiment.metrics if each.margin and experiment.design.wait_for_guardrails]
-    keys = ("denominator", "quantile", *(("covariate", "lookback", "cap", "floor") if given else ()))
     for metric in experiment.primaries + waited:
-        if key := next((key for key in keys if getattr(metric, key) is not None), None):
-            raise InputError(f"planning with a {key} needs --pilot")
-        if metric.relative and sd and not mean:
-            raise InputError("planning a relative lift needs --mean beside --sd, or --pilot or --rate")
-        if metric.covariate or metric.lookback:
-            views.print_notes(
-                [f"A baseline does not show what the covariate of {metric.name} saves; a rehearsal does."]
-            )
+        _check_description(metric, bool(experiment.windows), flags)
     metrics = experiment.model_dump(mode="json", exclude_defaults=True)["metrics"]
     changes: dict[str, Any] = dict.fromkeys(["covariate", "lookback"])
     if given:  # which every metric is then taken to have
         changes |= dict.fromkeys(["cap", "floor"]) | {"baseline": rate or {"mean": mean or 0, "sd": sd}}
         changes |= {"aggregate": "sum"} if experiment.windows else {}
     return experiment.replace(metrics=[each | changes for each in metrics])
+
+
+def _check_description(metric: "Metric", has_a_window: bool, flags: dict[str, Any]) -> None:
+    from halfwidth.cli import views
+
+    is_by_flags = flags["rate"] or flags["sd"]
+    keys = ("denominator", "quantile", *(("covariate", "lookback", "cap", "floor") if is_by_flags else ()))
+    if key := next((key for key in keys if getattr(metric, key) is not None), None):
+        raise InputError(f"planning with a {key} needs --pilot")
+    if metric.relative and flags["sd"] and not flags["mean"]:
+        raise InputError("planning a relative lift needs --mean beside --sd, or --pilot or --rate")
+    if metric.may_lack_values and has_a_window and flags["units_per_day"] and not is_by_flags:
+        raise InputError(f"a baseline does not say how many units get a value for {metric.name}; rehearse it")
+    if metric.covariate or metric.lookback:
+        views.print_notes([f"A baseline does not show what the covariate of {metric.name} saves; a rehearsal does."])
 
 
 def _baselines(experiment: "Experiment") -> "list[Sample]":

@@ -66,6 +66,8 @@ def show(experiment: Experiment, rehearsed: Rehearsed) -> None:
             plan_wording.answer(rehearsed.units or 0, rehearsed.enrolment_days, rehearsed.days),
             *_of_launches(rehearsed),
         )
+    for text in plan_wording.on_values(experiment):
+        say(text)
     if experiment.design.reads_the_estimate:
         say("A rehearsal has no effect to find, and with a real one this rule stops sooner.")
     if rehearsed.savings:

@@ -33,6 +33,7 @@ class Baseline(Section):
 
     mean: Number
     sd: Annotated[Number, Field(ge=0)]
+    kurtosis: Annotated[Number, Field(ge=1, le=1e9)] = 3.0  # a normal distribution's; heavy tails take more units
 
     @property
     def is_rate(self) -> bool:
@@ -96,6 +97,11 @@ class Metric(Section):
         return is_0_or_1 and not (self.denominator or self.quantile)
 
     @property
+    def may_lack_values(self) -> bool:
+        """Whether a unit whose window has closed may have no value."""
+        return self.aggregate in ("first", "mean", "max")
+
+    @property
     def is_of_amounts(self) -> bool:
         """Whether it means little if every outcome has the default value of 1."""
         return self.aggregate in ("sum", "mean", "max") and self.limits[1] > 1
@@ -113,7 +119,7 @@ class Metric(Section):
             ),
             "floor must lie below cap": self.limits[0] >= self.limits[1],
             "after needs the aggregate any, count or sum, since a funnel keeps the units that never get through it": (
-                self.after and self.aggregate in ("first", "mean", "max")
+                self.after and self.may_lack_values
             ),
             "lookback must be longer than 0": self.lookback == 0,
             "lookback is this metric's covariate, so it can't be combined with a covariate or a denominator": (

@@ -18,6 +18,7 @@ from halfwidth.stats.readout import are_binary
 from halfwidth.stats.sample import Sample
 
 _FEWEST = 10  # values that are not 0
+_HEAVY = 5  # a kurtosis from which the conservative mode takes clearly more units
 
 
 def read_pilot(
@@ -46,5 +47,7 @@ def baselines_of(experiment: Experiment, trials: list[list[Sample]], notes: list
         moments = [each.moments for each in samples if each.moments.n]
         mean, sd = median(each.mean for each in moments), median(sqrt(max(each.variance, 0)) for each in moments)
         mean, sd = min(max(float(f"{mean:.4g}"), metric.limits[0]), metric.limits[1]), float(f"{sd:.4g}")
-        found[metric.name] = mean if are_binary(samples) and 0 < mean < 1 else {"mean": mean, "sd": sd}
+        kurtosis = median([each.kurtosis for each in moments if each.variance > 0] or [0])
+        tails = {"kurtosis": round(kurtosis)} if kurtosis > _HEAVY and experiment.design.mode == "conservative" else {}
+        found[metric.name] = mean if are_binary(samples) and 0 < mean < 1 else {"mean": mean, "sd": sd} | tails
     return found

@@ -7,7 +7,7 @@ import yaml
 
 from halfwidth.model.errors import InputError
 from halfwidth.model.experiment import Experiment
-from halfwidth.model.figures import PERCENT, Scale
+from halfwidth.model.figures import PERCENT, Scale, listed
 
 _HEADER = """\
 # A definition to start from. Give it your own id, variants and metric, and try it with `halfwidth check`.
@@ -57,6 +57,11 @@ def answer(units: int, enrolment_days: float | None, days: float | None) -> str:
         return f"About {units:,} units, in {days:,.1f} days."
     both = f"Enrolment can end after {enrolment_days:,.1f} days, and the result comes after {days:,.1f}."
     return f"About {units:,} units. {both}"
+
+
+def on_values(experiment: Experiment) -> Iterator[str]:
+    if experiment.windows and (names := [each.name for each in experiment.primaries if each.may_lack_values]):
+        yield f"Only the units with a value for {listed(names)} are in these figures, and more may have to enrol."
 
 
 def with_baselines(experiment: Experiment, baselines: dict[str, Any]) -> dict[str, Any]:

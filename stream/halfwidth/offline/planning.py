@@ -143,7 +143,7 @@ class _Comparison:
         with np.errstate(all="ignore"):
             name = self.experiment.metrics[self.pair.metric].name
             if not (self.counted or self._present):
-                raise InputError(f"{quoted(name)} has no baseline or values to plan from")
+                raise InputError(f"planning {quoted(name)} needs --pilot, or a baseline that describes it")
             self._settled = self._contrast([MANY], [self.design.allocation.shares[phases[-1]]])
             if not self._present or not 0 < self._unit_variance < np.inf:
                 raise InputError(

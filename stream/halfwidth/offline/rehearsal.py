@@ -75,7 +75,7 @@ class Saving(Struct):
 
     key: str
     values: dict[str, str | float]  # by metric
-    units_saved: float | None  # as a share; where the data ends first, of the units that seem to be needed
+    units_saved: float | None  # as a share; where the rule was not met, of the units that it seems to need
     units: int | None
     days: float | None
     mean_changes: dict[str, float]  # by a cap, as a share of the mean
@@ -96,7 +96,7 @@ class Rehearsed(Struct):
 
 def to_read(experiment: Experiment, enrol_on: str) -> Experiment:
     """A definition that reads every outcome that a rehearsal needs, whatever its date."""
-    keys: dict[str, Any] = _keys(experiment, enrol_on) | {"phases": [], "starts_at": None}
+    keys: dict[str, Any] = _keys(experiment) | {"phases": [], "starts_at": None}
     if enrol_on not in experiment.events:
         first = keys["metrics"][0]
         step = {"event": experiment.measures[0].event, "aggregate": "count", "after": [enrol_on]}
@@ -105,7 +105,7 @@ def to_read(experiment: Experiment, enrol_on: str) -> Experiment:
     return Experiment.parse(keys)
 
 
-def _keys(experiment: Experiment, enrol_on: str) -> dict[str, Any]:
+def _keys(experiment: Experiment) -> dict[str, Any]:
     """Less what only real assignments or dates can give, and what would stop it by chance."""
     keys = experiment.model_dump(mode="json", exclude_defaults=True)
     keys |= dict.fromkeys(["deadline", "max_forecast_units", "on_mismatch", "on_harm", "segments"])
@@ -113,7 +113,7 @@ def _keys(experiment: Experiment, enrol_on: str) -> dict[str, Any]:
         metric |= {"baseline": None, "covariate": None}
         if metric.get("role") == "guardrail" and not (experiment.design.wait_for_guardrails and "margin" in metric):
             metric |= {"role": "secondary", "margin": None}
-    return keys | ({"trigger": None} if experiment.trigger == enrol_on else {})
+    return keys
 
 
 @dataclass
@@ -126,7 +126,9 @@ class _Trial:
 
     @property
     def needed(self) -> float | None:
-        return self.launch.units or (self.outlook.measured and self.outlook.measured.units) or None
+        if self.launch.reason not in (None, "max_units"):
+            return self.launch.units
+        return self.outlook.measured.units if self.outlook.measured else None
 
 
 @dataclass
@@ -152,6 +154,7 @@ class Rehearsal:
         units, enrolment_days, days = map(_median, figures.values())
         shortfall = None if units else next(each.shortfall for each in trials if each.shortfall)
         savings = [self._saving(starts, trials, *each) for each in self._changes(trials, history)]
+        savings = [each for each in savings if each.units_saved is not None]
         baselines = baselines_of(self.experiment, [each.samples for each in trials], self.notes)
         return Rehearsed(units, enrolment_days, days, ranges, launches, shortfall, savings, baselines)
 
@@ -177,7 +180,7 @@ class Rehearsal:
 
     def _try(self, launch: int, key: str = "", values: dict[str, Any] | None = None) -> _Trial:
         """With that key of some metrics changed."""
-        keys, last = _keys(self.experiment, self.enrol_on), self._span[1]
+        keys, last = _keys(self.experiment), self._span[1]
         for metric in keys["metrics"]:
             metric |= {key: values[metric["name"]]} if values and metric["name"] in values else {}
         for phase, own in zip(keys.get("phases", ()), self.experiment.phases, strict=True):
@@ -198,13 +201,13 @@ class Rehearsal:
         return _Trial(Launch(to_datetime(launch), tracker.reason, tracker.n, *days), outlook, None, samples, rows)
 
     def _with_assignments(self, experiment: Experiment, launch: int, part: Any) -> Any:
-        """A unit is assigned at its first enrolling outcome, which is moved to just before that."""
+        """A unit is assigned at its first enrolling outcome. Unless that is the trigger, it is moved to just before."""
         part = part.filter(pc.equal(part["kind"], Kind.outcome))
         (ids, units), times = encoded(part["unit"]), part["time"].to_numpy()
         enrols = pc.equal(part["name"], self.enrol_on).to_numpy() & (times >= launch) & (units != NONE)
         starts = np.full(len(ids) + 1, NEVER)
         np.minimum.at(starts, units[enrols], times[enrols])
-        moved = pa.array(times - (enrols & (times == starts[units])))
+        moved = pa.array(times - (enrols & (times == starts[units]) & (experiment.trigger != self.enrol_on)))
         is_read = pc.is_in(part["name"], pa.array(list(experiment.events))).to_numpy() & (starts[units] < NEVER)
         outcomes = part.set_column(part.column_names.index("time"), "time", moved).filter(is_read)
         ids, starts = ids.filter(starts[:-1] < NEVER), starts[starts < NEVER]
@@ -264,7 +267,9 @@ def _shortfall(replay: EventReplay, outlook: Outlook) -> Shortfall:
     is_short = width and target and needed and width > target and needed > tracker.n
     power = log(width / target) / log(needed / tracker.n) if is_short and width and target and needed else 0.5
     weeks, reached = list[Week](), tracker.progress.counted_starts.last
-    for time in (reached + week * _WEEK for week in _FURTHER_WEEKS):
+    for time in (
+        reached + week * _WEEK for week in _FURTHER_WEEKS if week * _WEEK <= 4 * (reached - launch) or week < 2
+    ):
         units = max(int(enrolment.units_by(time) / each), tracker.n) if weeks else tracker.n
         weeks.append(Week(_days(time - launch), units, width and width * (tracker.n / units) ** power))
     days = (enrolment.time_of(needed * each) - launch) / DAY if needed else None

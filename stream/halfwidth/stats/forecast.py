@@ -39,9 +39,8 @@ def of_rate(rate: float) -> Sample:
     return Sample(Moments(rate, 0, (1, 0, *central)), rate, 1 - rate).resized(MANY)
 
 
-def of_sd(sd: float, mean: float = 0) -> Sample:
-    """With a normal distribution's tails."""
-    return Sample(Moments(mean, 0, (1, 0, sd**2, 0, 3 * sd**4)), 1, 1).resized(MANY)
+def of_sd(sd: float, mean: float = 0, kurtosis: float = 3) -> Sample:
+    return Sample(Moments(mean, 0, (1, 0, sd**2, 0, kurtosis * sd**4)), 1, 1).resized(MANY)
 
 
 def information_needed(design: Design, pair: Pair, usual: Sample) -> float | None:

@@ -66,6 +66,10 @@ class Moments:
     def variance(self) -> float:
         return self.total(2, 0) / self.n - (self.total(1, 0) / self.n) ** 2
 
+    @property
+    def kurtosis(self) -> float:
+        return self.total(4, 0) / self.n / self.variance**2
+
     def total(self, i: int, j: int) -> float:
         """Σ (y − centre_y)^i (x − centre_x)^j."""
         return self.sums[_POSITION[i, j]] if self.sums else 0.0

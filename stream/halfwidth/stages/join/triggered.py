@@ -6,6 +6,8 @@ from halfwidth.model.times import NEVER, BrokerTime, EventTime
 from halfwidth.stages.join.units import Enrolment, StoredOutcome, Unit
 from halfwidth.stages.join.windows import Windows
 
+_HOLD = "triggers may have left the worker's --hold before their unit's assignment came"
+
 
 class TriggeredWindows(Windows):
     """Until it starts, a unit's outcomes are held and tallied as those of any unit outside the experiment."""
@@ -23,6 +25,8 @@ class TriggeredWindows(Windows):
 
     def _assign_first(self, key: bytes, unit: Unit, enrolment: Enrolment, read_at: BrokerTime) -> None:
         self.tally.untriggered_units += 1
+        if self._lost_until is not None and enrolment.start <= self._lost_until:
+            self.tally.add_loss(_HOLD)
         new, enrolment.start = replace(enrolment), EventTime(NEVER)
         self._assign_anew(key, unit, enrolment, new, read_at)
 

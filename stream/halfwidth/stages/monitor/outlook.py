@@ -20,6 +20,7 @@ from halfwidth.stats.forecast import Band, Enrolment, likely_units, units_for
 from halfwidth.stats.readout import MOST_UNITS, Need, Readout, pacing, slowest
 
 _FURTHEST = 3650 * DAY
+_FEWEST = 20  # units with a value
 _ENDS_WITH_ENOUGH = "precision_reached", "power_reached", "significant", "max_units"
 
 
@@ -69,7 +70,8 @@ class Outlook:
         for pair in (each.pair for each in self._pacing):
             needs[pair.variant] = max(needs[pair.variant], self._tracker.planned.get(pair) or inf)
         if not needs or inf in needs.values():
-            return self._experiment.design.expected_units
+            guarded = self._tracker.design.guards.min_units / min(filter(None, self._tracker.allocation.shares[-1]))
+            return (expected := self._experiment.design.expected_units) and max(expected, guarded)
         return max(units_for(need, self._tracker.allocation, each, 0, self._edges) for each, need in needs.items())
 
     @cached_property
@@ -109,12 +111,29 @@ class Outlook:
         units = self._progress.counted if self._experiment.windows else self._tracker.enrolled
         return units / self._tracker.n if self._tracker.n else 1
 
+    @property
+    def _knows_each(self) -> bool:
+        """Where only buyers have a value, nothing says how many to enrol until some have counted."""
+        experiment, closing = self._experiment, self._experiment.counting_closing
+        may_lack = all(each.may_lack_values for each in experiment.metrics if experiment.closing_of(each) == closing)
+        return not (experiment.windows and may_lack) or self._tracker.n >= min(_FEWEST, experiment.max_units or inf)
+
     @cached_property
     def _useful(self) -> int:
-        """Of the enrolled units. Those that are left out, or of a variant that a guardrail has retired, are not."""
+        """Of the enrolled units. Those that will be left out, or whose variant a guardrail has retired, are not."""
         progress, harmful = self._progress, self._progress.analysis.harmful
         uncounted = sum(progress.enrolled.counts[each] - progress.counted_by_variant[each] for each in harmful)
-        return progress.counted + max(self._tracker.waiting - (uncounted - progress.retired_units), 0)
+        waiting = self._tracker.waiting - (uncounted - progress.retired_units)
+        return progress.counted + max(waiting - self._to_be_excluded(), 0)
+
+    def _to_be_excluded(self) -> int:
+        """The units whose open windows overlap an excluded period."""
+        experiment = self._experiment
+        if not (experiment.exclude.periods and (enrolment := self.enrolment)):
+            return 0
+        spans = np.array([(each.start - experiment.primary_end, each.until) for each in experiment.exclude.periods])
+        spans = np.clip(spans, enrolment.today - experiment.counts_after, enrolment.today)
+        return round(sum(enrolment.units_by(until) - enrolment.units_by(start) for start, until in spans))
 
     def _to_enrol(self, units: float) -> float:
         """In all, for so many with a value."""
@@ -142,7 +161,7 @@ class Outlook:
         if tracker.reason or not tracker.design.stops or not tracker.enrolled or band is None:
             return None
         forecast = Forecast(int(band.expected), int(band.low), int(band.high), None)
-        if self.enrolment and not self._progress.recounted:
+        if self.enrolment and self._knows_each and not self._progress.recounted:
             self._date(forecast, self.enrolment)
         return forecast
 
@@ -200,7 +219,7 @@ class Outlook:
         if tracker.reason or not (self._experiment.windows and tracker.design.stops) or is_past_deadline:
             return {}
         needed = None if self._experiment.design.reads_the_estimate else self._needed
-        bands = [each for each in (needed, self._limit) if each]
+        bands = [each for each in (needed, self._limit) if each and self._knows_each]
         least, most = (min((ceil(each[end] * self._each) for each in bands), default=inf) for end in (0, 2))
         if enrolled >= most or self._is_precise:
             return {"enough_enrolled": self._enough(int(min(most, enrolled)))}
@@ -220,5 +239,5 @@ class Outlook:
         return (
             f"{self._useful:,} units are enrolled, and at most about {needed:,} are needed, so you can stop adding "
             f"units {when}. Keep the variants on for the units that have them until "
-            f"{format_time(last_end + -last_end % SECOND)}, when their windows end. The result comes then."
+            f"{format_time(last_end + -last_end % SECOND)}, when their windows end. The result follows."
         )

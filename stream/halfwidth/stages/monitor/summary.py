@@ -49,16 +49,15 @@ def no_date(experiment: Experiment, status: Status) -> Iterator[str]:
     if status.forecast or not status.launched_at or status.recount_progress is not None:
         return
     bound = f", except not before {moment(due)}" if (due := status.first_due_at) and due > status.updated_at else ""
-    may_lack_values = bool(experiment.windows) and any(
-        m.aggregate in ("first", "mean", "max") for m in experiment.primaries
-    )
-    key = "give each primary metric a `baseline`, or set `expected_units`"
+    primaries, cure = experiment.primaries, "; for one, give each primary metric a `baseline`, or set `expected_units`"
     if experiment.design.reads_the_estimate:
-        key = "set `max_units`"
-    elif may_lack_values or any(each.denominator or each.quantile for each in experiment.primaries):
-        key = "set `expected_units`"
-    is_outrun = experiment.design.expected_units or (all(each.baseline for each in experiment.primaries) and status.n)
-    yield f"It has no date yet{bound}{'' if is_outrun else f'; for one, {key}'}."
+        cure = "; for one, set `max_units`"
+    elif experiment.windows and any(each.may_lack_values for each in primaries):
+        cure = ". Only closed windows can say how many units get a value"
+    elif any(each.denominator or each.quantile for each in primaries):
+        cure = "; for one, set `expected_units`"
+    is_outrun = experiment.design.expected_units or (status.n and all(each.baseline for each in primaries))
+    yield f"It has no date yet{bound}{'' if is_outrun else cure}."
 
 
 def delays(status: Status) -> Iterator[str]:
@@ -100,12 +99,13 @@ def slowest(experiment: Experiment, status: Status) -> list[str]:
 
 def _progress(experiment: Experiment, status: Status) -> str:
     opening = f"{status.experiment_id} has counted {units(status.n)}"
-    needed = ""
+    needed, held = "", list(dict.fromkeys(each.metric for each in _awaited(status) if each.guard == status.guard))
     if (forecast := status.forecast) and forecast.low < forecast.high:
         needed = f" of about {forecast.units:,} needed ({forecast.low:,} to {forecast.high:,})"
     if status.waits_for_windows:
         enrolled = units(sum(each.enrolled for each in status.variants))
-        opening = f"{status.experiment_id} has enrolled {enrolled}{needed}, and waits for their windows to close."
+        whose = f"the windows of {listed(held)}" if len(experiment.closings) > 1 else "their windows"
+        opening = f"{status.experiment_id} has enrolled {enrolled}{needed}, and waits for {whose} to close."
         due = status.first_due_at
         return opening + (
             f" The first counts at {due:%Y-%m-%d %H:%M:%S} UTC." if due and due > status.updated_at else ""
@@ -114,8 +114,7 @@ def _progress(experiment: Experiment, status: Status) -> str:
         end = f"{status.cycle_ends_at:%Y-%m-%d %H:%M:%S} UTC"
         return f"{opening}, which is enough; it stops with its cycle, once all who start before {end} are counted."
     if status.guard:
-        held = dict.fromkeys(each.metric for each in _awaited(status) if each.guard == status.guard)
-        return f"{opening}; {f'for {listed(list(held))}, ' * (len(experiment.metrics) > 1)}{GUARDS[status.guard]}."
+        return f"{opening}; {f'for {listed(held)}, ' * (len(experiment.metrics) > 1)}{GUARDS[status.guard]}."
     return f"{opening}{needed}."
 
 

@@ -147,7 +147,7 @@ class Tracker:
         found = {}
         for pair in self.design.pairs:
             usual = sample_of(metric := self.experiment.metrics[pair.metric])
-            if usual and (metric.aggregate in ("any", "count", "sum") or not self.experiment.windows):
+            if usual and not (metric.may_lack_values and self.experiment.windows):
                 found[pair] = information_needed(self.design, pair, usual)
         return found
 

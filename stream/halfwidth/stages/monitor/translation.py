@@ -65,9 +65,10 @@ def _estimand(experiment: Experiment, metric: Metric) -> Estimand:
 
 def sample_of(metric: Metric) -> Sample | None:
     """What its baseline says of its values. That is too little for a ratio or a quantile."""
-    if not (usual := metric.baseline) or metric.denominator or metric.quantile:
+    if not (usual := metric.baseline) or metric.denominator or metric.quantile or (metric.relative and not usual.mean):
         return None
-    return of_rate(usual.mean) if metric.is_rate and 0 < usual.mean < 1 else of_sd(usual.sd, usual.mean)
+    is_rate = metric.is_rate and 0 < usual.mean < 1
+    return of_rate(usual.mean) if is_rate else of_sd(usual.sd, usual.mean, usual.kurtosis)
 
 
 def _pairs(experiment: Experiment) -> Iterator[Pair]:
