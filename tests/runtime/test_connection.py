@@ -1,13 +1,21 @@
 import asyncio
+from contextlib import aclosing
 from types import SimpleNamespace
 
 import pytest
 from aiokafka.client import AIOKafkaClient
-from aiokafka.errors import KafkaError, TopicAuthorizationFailedError, for_code
+from aiokafka.conn import AIOKafkaConnection
+from aiokafka.errors import KafkaError, SaslAuthenticationFailed, TopicAuthorizationFailedError, for_code
 
-from halfwidth.runtime.cluster import causes
+from halfwidth.cli.status import follow
+from halfwidth.runtime.cluster import causes, connection
+from halfwidth.runtime.cluster.catalog import Catalog
+from halfwidth.runtime.cluster.client import Client as Cluster
 from halfwidth.runtime.cluster.connection import Connection
+from halfwidth.runtime.cluster.security import Security
+from halfwidth.runtime.cluster.topics import Topics
 from halfwidth.runtime.internals import connections
+from harness.events import definition
 
 
 class Client:
@@ -61,3 +69,34 @@ def test_a_brokers_refusal_is_named_under_aiokafkas_vaguer_error(code, cure):
     error = KafkaError("Unexpected error during batch delivery")
     error.__cause__ = for_code(code)()
     assert cure in causes.denial(error)
+
+
+@pytest.mark.parametrize(("message", "is_refusal"), [("[446c]: Too many connects", False), ("Access denied", True)])
+def test_a_limit_on_new_connections_is_no_refused_login(monkeypatch, message, is_refusal):
+    async def probe(*_):
+        return True, SaslAuthenticationFailed(message)
+
+    monkeypatch.setattr(connection, "probe_broker", probe)
+    security = Security(mechanism="PLAIN", username="u", password="p")
+    error = asyncio.run(Connection("127.0.0.1:1", security)._diagnose(False))
+    assert isinstance(error, connection.RefusedError) == is_refusal
+
+
+def test_a_live_view_keeps_its_connections_and_sees_topics_that_come_later(deployment, monkeypatch):
+    opened, connect = [], AIOKafkaConnection.connect
+    monkeypatch.setattr(AIOKafkaConnection, "connect", lambda self: opened.append(self) or connect(self))
+
+    async def watch():
+        client, seen = Cluster(Connection(deployment.broker), Topics(deployment.prefix)), []
+        async with aclosing(follow(client, Catalog())) as catalogs:
+            async for catalog, in_touch in catalogs:
+                seen.append((len(opened), catalog.ids, in_touch))
+                if len(seen) in (2, 4):
+                    await asyncio.to_thread(deployment.apply, definition(id=f"e{len(seen)}"))
+                if len(seen) == 6:
+                    break
+        return seen
+
+    seen = asyncio.run(watch())
+    assert seen[-1] == (seen[2][0], ["e2", "e4"], True)
+    assert seen[2][0] > 0

@@ -45,16 +45,25 @@ async def _changes(client: Client, first: Catalog, name: str | None) -> AsyncIte
 
 async def follow(client: Client, catalog: Catalog) -> AsyncIterator[tuple[Catalog, bool]]:
     """The catalog each second, with whether Kafka could be read for it."""
-    in_touch = True
+    yield catalog, True
+    known, has_told = catalog, False
     while True:
-        yield catalog, in_touch
-        await asyncio.sleep(1)
+        has_read = False
         try:
-            catalog, in_touch = await client.catalog(catalog if in_touch else None), True
+            async with client.watching() as update:
+                while True:
+                    await asyncio.sleep(1)
+                    catalog, has_read, has_told = await update(known), True, False
+                    yield catalog, True
         except UnavailableError as error:
-            if in_touch:
+            known = Catalog()  # as it may have been left half updated
+            if has_read:  # a broker may close a connection that has lasted, so one failure says nothing yet
+                continue
+            if not has_told:
                 views.errors.print(views.plain(f"{error}; trying again"))
-            in_touch = False
+        has_told = True
+        yield catalog, False
+        await asyncio.sleep(1)
 
 
 def select(catalog: Catalog, name: str | None) -> Statuses:

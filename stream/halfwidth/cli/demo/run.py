@@ -118,19 +118,19 @@ async def _on_cluster(
 
     async def look() -> Status | None:
         check()
-        return (await client.catalog(catalog)).statuses.get(name)
+        return (await update(catalog)).statuses.get(name)
+
+    async def send(assignments: list[bytes], outcomes: list[bytes]) -> None:
+        await publish(client.topics["outcomes"], outcomes)
+        await publish(client.topics["assignments"], assignments)
 
     await client.apply([demo_experiment(name)])
     console.print(f"Applied the experiment {name}; waiting for a worker to take it up.")
-    while await look() is None:  # until a worker has made the topics
-        await asyncio.sleep(0.2)
-    async with client.sender() as publish:
-
-        async def send(assignments: list[bytes], outcomes: list[bytes]) -> None:
-            await publish(client.topics["outcomes"], outcomes)
-            await publish(client.topics["assignments"], assignments)
-
-        return await _drive(console, seconds, name, send, look, show)
+    async with client.watching() as update:
+        while await look() is None:  # until a worker has made the topics
+            await asyncio.sleep(0.2)
+        async with client.sender() as publish:
+            return await _drive(console, seconds, name, send, look, show)
 
 
 async def _in_process(console: Console, seconds: float, show: Show) -> Status:

@@ -1,5 +1,7 @@
 """The experiments on a cluster, as a command sees them, and what it may ask of each."""
 
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal, NamedTuple
@@ -12,6 +14,8 @@ from halfwidth.model.changes import changed_keys, refusal, refusal_after_a_retir
 from halfwidth.model.errors import InputError, quoted
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.results import Status
+from halfwidth.stages.ingest.ingest import read_requests
+from halfwidth.stages.stage import Record
 
 _OVERDUE = 25 * times.SECOND  # for a status, which a worker sends every 10 s
 
@@ -35,6 +39,19 @@ class Catalog:
     @property
     def ids(self) -> list[str]:
         return sorted((self.definitions.keys() | self.statuses.keys()) - self.deleted)
+
+    def add(self, requests: Sequence[Record], statuses: Iterable[bytes | None]) -> None:
+        """What the two topics have gained."""
+        for request in read_requests(requests)[0]:
+            if request.definition:
+                self.definitions[request.experiment] = Experiment.parse(request.definition)
+            else:
+                (self.aborted if request.action == "abort" else self.deleted).add(request.experiment)
+        for value in filter(None, statuses):
+            with suppress(ValueError, RecursionError):  # not a worker's record
+                status = msgspec.json.decode(value, type=Status)
+                self.statuses[status.experiment_id] = status
+        self.note_unread(times.now())
 
     def note_unread(self, now: int) -> None:
         """Mark the running experiments of each task that has published nothing for too long."""

@@ -8,16 +8,14 @@ from itertools import islice
 from math import ceil
 
 import msgspec
-from aiokafka import AIOKafkaProducer, TopicPartition
+from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 from aiokafka.admin import AIOKafkaAdminClient
 from aiokafka.errors import KafkaError
 from aiokafka.partitioner import DefaultPartitioner
 
-from halfwidth.model import times
 from halfwidth.model.errors import InputError, UnavailableError, quoted
 from halfwidth.model.events import Command
 from halfwidth.model.experiment import Experiment
-from halfwidth.model.results import Status
 from halfwidth.runtime.cluster import log
 from halfwidth.runtime.cluster.catalog import Catalog, Change
 from halfwidth.runtime.cluster.causes import cause_of, denial
@@ -25,7 +23,6 @@ from halfwidth.runtime.cluster.connection import Connection
 from halfwidth.runtime.cluster.reading import offsets, read_range
 from halfwidth.runtime.cluster.topics import INTERNAL, ROLES, Layout, Topics, ensure, partition_counts
 from halfwidth.runtime.internals.throttle import THROTTLE
-from halfwidth.stages.ingest.ingest import read_requests
 from halfwidth.stages.stage import Record
 
 
@@ -34,24 +31,23 @@ class Client:
     connection: Connection
     topics: Topics
 
-    async def catalog(self, earlier: Catalog | None = None) -> Catalog:
-        """Given an earlier one, this reads only what is new."""
-        catalog = earlier or Catalog()
-        async with self.admin() as admin:
-            counts = await partition_counts(admin)
-            definitions = [record async for record in self._read_new("experiments", counts, catalog.read_until)]
-            latest = {record.key: record.value async for record in self._read_new("status", counts, catalog.read_until)}
-        for request in read_requests(definitions)[0]:
-            if request.definition:
-                catalog.definitions[request.experiment] = Experiment.parse(request.definition)
-            else:
-                (catalog.aborted if request.action == "abort" else catalog.deleted).add(request.experiment)
-        for value in filter(None, latest.values()):
-            with suppress(ValueError, RecursionError):  # not a worker's record
-                status = msgspec.json.decode(value, type=Status)
-                catalog.statuses[status.experiment_id] = status
-        catalog.note_unread(times.now())
-        return catalog
+    async def catalog(self) -> Catalog:
+        async with self.watching() as update:
+            return await update(Catalog())
+
+    @asynccontextmanager
+    async def watching(self) -> AsyncIterator[Callable[[Catalog], Awaitable[Catalog]]]:
+        """A function that adds what is new to a catalog. It keeps its connections, since some hosts ration new ones."""
+        async with self.admin() as admin, self.connection.reader() as one, self.connection.reader() as other:
+
+            async def update(catalog: Catalog) -> Catalog:
+                counts, read_until = await partition_counts(admin), catalog.read_until
+                requests = [each async for each in _read_new(one, self.topics["experiments"], counts, read_until)]
+                new = _read_new(other, self.topics["status"], counts, read_until)
+                catalog.add(requests, {each.key: each.value async for each in new}.values())
+                return catalog
+
+            yield update
 
     async def create_topics(self, layout: Layout) -> dict[str, int]:
         async with self.admin() as admin:
@@ -171,17 +167,17 @@ class Client:
             for acknowledged in sent:
                 await acknowledged
 
-    async def _read_new(
-        self, role: str, counts: dict[str, int], read_until: dict[TopicPartition, int]
-    ) -> AsyncIterator[Record]:
-        async with self.connection.reader() as reader:
-            for number in range(counts.get(self.topics[role], 0)):
-                partition = TopicPartition(self.topics[role], number)
-                first, end = await offsets(reader, partition)
-                async for records in read_range(reader, partition, max(first, read_until.get(partition, 0)), end):
-                    for record in records:
-                        yield record
-                read_until[partition] = end
+
+async def _read_new(
+    reader: AIOKafkaConsumer, topic: str, counts: dict[str, int], read_until: dict[TopicPartition, int]
+) -> AsyncIterator[Record]:
+    for partition in (TopicPartition(topic, number) for number in range(counts.get(topic, 0))):
+        first, end = await offsets(reader, partition)
+        async for records in read_range(reader, partition, max(first, read_until.get(partition, 0)), end):
+            for record in records:
+                yield record
+        read_until[partition] = end
+    reader.pause(*reader.assignment())  # or it would go on fetching
 
 
 async def _require(admin: AIOKafkaAdminClient, topic: str) -> int:

@@ -14,7 +14,7 @@ from aiokafka.admin import AIOKafkaAdminClient
 from aiokafka.errors import KafkaError
 
 from halfwidth.model.errors import InputError, UnavailableError, quoted
-from halfwidth.runtime.cluster.causes import DeniedError, cause_of, denial
+from halfwidth.runtime.cluster.causes import DeniedError, cause_of, chain, denial
 from halfwidth.runtime.cluster.security import Security
 from halfwidth.runtime.cluster.tokens import TokenError
 from halfwidth.runtime.internals import connections  # noqa: F401
@@ -100,6 +100,8 @@ class Connection:
         """aiokafka only says that it could not connect, so greet the brokers again and see what goes wrong."""
         failures = await asyncio.gather(*(probe_broker(server, self.security.options) for server in self.servers))
         for _, failure in failures:
+            if any("Too many connects" in str(each) for each in chain(failure)):  # as MSK fails a sound login
+                return UnreachableError(f"Kafka at {self.brokers} takes no more new connections for now")
             if failure and (reason := self.security.refusal(failure)):
                 return RefusedError(f"can't use Kafka at {self.brokers}: {reason}")
         if is_transactional and any(failure is None for _, failure in failures):
