@@ -52,7 +52,7 @@ services:
 
   ui:
     <<: *halfwidth
-    command: [ui]
+    command: [ui, --only-localhost]
     ports: ["127.0.0.1:9465:9465"]
     environment:
       HALFWIDTH_BROKER: kafka:19092

@@ -1,13 +1,17 @@
 """The shipped files, by their own tools and against each other."""
 
+import asyncio
 import json
 import re
 import subprocess
 
+import aiohttp
 import pytest
 import yaml
 
 from halfwidth.cli.main import halfwidth
+from halfwidth.runtime.http.site import Site
+from halfwidth.runtime.local.processes import free_port
 
 
 @pytest.mark.parametrize(
@@ -82,3 +86,18 @@ def test_the_owners_panels_keep_comparisons_apart_and_count_a_moving_experiment_
     (tmp_path / "panels.yml").write_text(yaml.safe_dump({"tests": [test]}))
     done = subprocess.run(["promtool", "test", "rules", tmp_path / "panels.yml"], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_the_page_in_compose_answers_only_to_localhost_though_it_listens_everywhere(deploy):
+    _, *arguments = yaml.safe_load((deploy.parent / "docker-compose.yml").read_text())["services"]["ui"]["command"]
+    only_localhost = halfwidth.commands["ui"].make_context("ui", arguments).params["only_localhost"]
+
+    async def status(name):
+        async with (
+            Site().serving("0.0.0.0", free_port(), only_localhost) as address,
+            aiohttp.ClientSession() as session,
+            session.get(address, headers={"Host": name}) as answer,
+        ):
+            return answer.status
+
+    assert [asyncio.run(status(name)) for name in ("localhost:9465", "rebound.example")] == [200, 403]

@@ -18,21 +18,22 @@ _cluster = access.cluster("experiments", "status")
 @click.command(cls=options.Command)
 @option("--host", default="127.0.0.1", help="Where to listen. The page has no login, so take care with any other.")
 @option("--port", default=9465, type=PORT, help="The page's port.")
+@option("--only-localhost", is_flag=True, help="Answer to no other name, whatever --host is, as in a container.")
 @_cluster
-def ui(host: str, port: int, client: "Client") -> None:
+def ui(host: str, port: int, only_localhost: bool, client: "Client") -> None:
     """Serve a live, read-only page of every experiment."""
     import asyncio
 
-    asyncio.run(_serve(client, host, port))
+    asyncio.run(_serve(client, host, port, only_localhost))
 
 
-async def _serve(client: "Client", host: str, port: int) -> None:
+async def _serve(client: "Client", host: str, port: int, only_localhost: bool) -> None:
     from halfwidth.cli.status import follow, select
     from halfwidth.runtime.http.site import Site
 
     site, first = Site(), await client.catalog()
     site.statuses = select(first, None)
-    async with site.serving(host, port) as address:
+    async with site.serving(host, port, only_localhost) as address:
         click.echo(f"The page is at {address}. Ctrl-C stops it.")
         async for catalog, in_touch in follow(client, first):
             site.statuses, site.is_stale = select(catalog, None), not in_touch

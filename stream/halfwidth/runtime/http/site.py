@@ -40,9 +40,9 @@ class Site:
         self._pages: dict[str, tuple[Status, asyncio.Future[str]]] = {}  # the latest to be asked for last
 
     @asynccontextmanager
-    async def serving(self, host: str, port: int) -> AsyncIterator[str]:
+    async def serving(self, host: str, port: int, only_localhost: bool = False) -> AsyncIterator[str]:
         """Gives the address to open."""
-        app = web.Application(middlewares=[_only_loopback_names] if _is_loopback(host) else [])
+        app = web.Application(middlewares=[_only_loopback_names] if only_localhost or _is_loopback(host) else [])
         routes = {"/": self._list, "/experiment": self._experiment, "/report": self._report, "/healthz": _healthz}
         app.add_routes(web.get(path, handler) for path, handler in routes.items())
         async with listening(app, host, port):
@@ -105,7 +105,7 @@ async def _only_loopback_names(request: web.Request, handler: _Handler) -> web.S
     with suppress(ValueError):
         if _is_loopback(URL(f"//{request.host}").host or ""):
             return await handler(request)
-    raise web.HTTPForbidden(text="This page listens on loopback, and answers only to localhost; see --host.\n")
+    raise web.HTTPForbidden(text="This page answers only to localhost; see --host and --only-localhost.\n")
 
 
 def _is_loopback(host: str) -> bool:
