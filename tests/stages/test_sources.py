@@ -166,6 +166,8 @@ SKIPPED = [
     ("eppo", EPPO | {"variation": None}),
     ("statsig", STATSIG | {"eventName": "statsig::gate_exposure"}),
     ("statsig", STATSIG | {"metadata": {"config": "e"}}),
+    ("statsig", STATSIG | {"metadata": GROUP | {"ruleID": "2RamGu:id_override"}}),
+    ("statsig", STATSIG | {"metadata": {}, "statsigMetadata": GROUP | {"ruleID": "override"}}),
     ("statsig", LAYER | {"metadata": LAYER["metadata"] | {"allocatedExperiment": ""}}),
     ("statsig", LAYER | {"metadata": LAYER["metadata"] | {"ruleID": "override"}}),
     ("posthog", posthog(True, reason_code="targeting_match")),

@@ -58,13 +58,17 @@ statsig:
   batches: data
   assignments:
     - where: {eventName: "statsig::experiment_exposure"}
+      unless: {metadata.ruleID: "*override*", statsigMetadata.ruleID: "*override*"}  # who was not randomized
       experiment_id: [metadata.config, statsigMetadata.config]
       variant: [metadata.experimentGroupName, statsigMetadata.experimentGroupName]
       unit_id: &statsig_unit [userID, user.userID, user.customIDs.stableID, statsigMetadata.stableID]
       timestamp: timestamp
     # `config` is the layer here. A unit in none of its experiments has no `allocatedExperiment`, and is skipped.
     - where: {eventName: "statsig::layer_exposure"}
-      unless: {metadata.ruleID: [default, disabled, "*override*"], metadata.isExplicitParameter: false}
+      unless:
+        metadata.ruleID: &statsig_unassigned [default, disabled, "*override*"]
+        statsigMetadata.ruleID: *statsig_unassigned
+        metadata.isExplicitParameter: false
       experiment_id: [metadata.allocatedExperiment, statsigMetadata.allocatedExperiment]
       variant: [metadata.experimentGroupName, statsigMetadata.experimentGroupName, metadata.ruleID]
       unit_id: *statsig_unit
