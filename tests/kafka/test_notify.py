@@ -20,6 +20,8 @@ UNLEASH = Path(__file__).parents[2] / "examples/flags/unleash.yaml"
 
 def notifying(deployment, port, *flags):
     env = os.environ | {"HALFWIDTH_URL": f"http://127.0.0.1:{port}/T0KEN", "HALFWIDTH_SIGNING_SECRET": SECRET}
+    (netrc := deployment.folder / "netrc").write_text("machine 127.0.0.1 login someone password else\n")
+    env["NETRC"] = str(netrc)
     command = [HALFWIDTH, "notify", *deployment.flags, "--timeout", "1s", "--log-format", "json", *flags]
     return running(command, deployment.folder / "notify.log", env)
 
@@ -45,6 +47,7 @@ def test_a_receiver_that_is_down_slow_or_busy_loses_nothing(deployment):
     assert [Webhook(SECRET).verify(each.body, each.headers) for each in tries] == [stop] * 3
     assert {each.headers["Idempotency-Key"] for each in tries} == {stop["stop_id"]}
     assert tries[2].at - tries[1].at >= 3
+    assert not any("Authorization" in each.headers for each in requests)
     assert json.loads(second.body)["experiment_id"] == "later"
     assert all(json.loads(line)["level"] for line in log.read_text().splitlines())
     assert not any(secret in log.read_text() for secret in ("T0KEN", SECRET))

@@ -62,7 +62,7 @@ def test_a_file_of_unknown_age_is_read_again_within_a_minute(tmp_path, content):
 def test_a_grant_says_how_long_its_token_holds(seconds):
     grant = json.dumps({"access_token": "opaque", "expires_in": seconds}).encode()
     with serving(port := free_port(), lambda request: (200, {}, grant)):
-        fetch = tokens.from_endpoint(f"http://127.0.0.1:{port}", "app", "secret", None, tls_context(None))
+        fetch = tokens.from_endpoint(f"http://127.0.0.1:{port}", "app", "secret", {}, tls_context(None))
         assert fetch() == ("opaque", float(seconds))
 
 
@@ -84,7 +84,7 @@ def test_what_is_no_token_is_refused_and_not_shown(tmp_path, content):
 @pytest.mark.parametrize(("status", "is_passing"), [(401, False), (302, False), (429, True), (503, True)])
 def test_an_endpoint_that_is_down_is_waited_for_and_one_that_refuses_is_not(status, is_passing):
     with serving(port := free_port(), lambda request: (status, {"Location": "/other"}, b"")) as requests:
-        fetch = tokens.from_endpoint(f"http://127.0.0.1:{port}", "app", "secret", None, tls_context(None))
+        fetch = tokens.from_endpoint(f"http://127.0.0.1:{port}", "app", "secret", {}, tls_context(None))
         with pytest.raises(TokenError, match=f"status {status}") as raised:
             fetch()
     assert (raised.value.is_passing, len(requests)) == (is_passing, 1)
@@ -133,3 +133,21 @@ def test_missing_aws_credentials_are_named(aws):
 )
 def test_options_that_do_not_fit_are_refused(flags, cause):
     assert cause in refusal(run("status", "--broker", f"127.0.0.1:{free_port()}", *flags.split()))
+
+
+@pytest.mark.parametrize("wanted", [b"my+app:a%2Bb%3Ac%25", b"my app:a+b:c%"], ids=["as the RFC has it", "as they are"])
+def test_a_grant_takes_either_form_of_the_login_and_an_audience_and_no_netrc(wanted, tmp_path, monkeypatch):
+    def answer(request):
+        is_right = base64.b64decode(request.headers["Authorization"].split()[1]) == wanted
+        return 200 if is_right else 401, {}, b'{"access_token": "opaque", "expires_in": 60}'
+
+    (netrc := tmp_path / "netrc").write_text("machine 127.0.0.1 login someone password else\n")
+    monkeypatch.setenv("NETRC", str(netrc))
+    with serving(port := free_port(), answer) as requests:
+        asked = {"scope": None, "audience": "kafka"}
+        assert (
+            tokens.from_endpoint(f"http://127.0.0.1:{port}", "my app", "a+b:c%", asked, tls_context(None))()[0]
+            == "opaque"
+        )
+    assert parse_qsl(requests[-1].body.decode()) == [("grant_type", "client_credentials"), ("audience", "kafka")]
+    assert len(requests) == 1 + (b" " in wanted)

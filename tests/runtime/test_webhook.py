@@ -20,7 +20,7 @@ def delivered(sender, *answers):
     """The attempts for one record. After these answers, the receiver takes it."""
 
     async def post(port):
-        async with aiohttp.ClientSession(trust_env=True) as session:
+        async with aiohttp.ClientSession() as session:
             notice = Notice("done", stop_id="s1", experiment_id="e")
             await sender.deliver(
                 session, notice, Webhook(f"http://127.0.0.1:{port}", "json").request(notice, b'{"n": 1}')

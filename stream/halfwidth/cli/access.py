@@ -97,6 +97,7 @@ _oauth = stacked(
     option("--oauth-client-id"),
     secret_option("oauth-client-secret", "the client's secret"),
     option("--oauth-scope"),
+    option("--oauth-audience", help="Whom the token is for, as Auth0 and some others want to know."),
     option("--oauth-ca", type=FILE, help="Trust this authority at that URL, not the system's."),
     option("--oauth-token-file", type=FILE, help="Read tokens from this file, which something else renews."),
     option("--oauth-token-command", metavar="COMMAND", help="Run this, without a shell, to print a token."),
@@ -109,9 +110,10 @@ def _tokens(take: Callable[[str], Any], lenient: bool) -> "Tokens | None":
     from halfwidth.runtime.cluster import tokens
     from halfwidth.runtime.http.tls import tls_context
 
-    url, client_id, secret_file, scope, ca = (
-        take(f"oauth_{name}") for name in ("token_url", "client_id", "client_secret_file", "scope", "ca")
+    url, client_id, secret_file, ca = (
+        take(f"oauth_{name}") for name in ("token_url", "client_id", "client_secret_file", "ca")
     )
+    asked = {name: take(f"oauth_{name}") for name in ("scope", "audience")}
     makers: dict[str, Callable[[Any], tokens.Source]] = {
         "oauth_token_file": tokens.from_file,
         "oauth_token_command": tokens.from_command,
@@ -124,7 +126,7 @@ def _tokens(take: Callable[[str], Any], lenient: bool) -> "Tokens | None":
                 "client credentials need --oauth-token-url, --oauth-client-id, and a secret in "
                 "HALFWIDTH_OAUTH_CLIENT_SECRET or --oauth-client-secret-file"
             )
-        found.append(tokens.from_endpoint(url, client_id, client_secret, scope, tls_context(ca, lenient)))
+        found.append(tokens.from_endpoint(url, client_id, client_secret, asked, tls_context(ca, lenient)))
     if len(found) > 1:
         raise InputError("give one of --oauth-token-url, --oauth-token-file, --oauth-token-command and --msk-region")
     extensions = tokens.parse_extensions(take("sasl_extension"))

@@ -15,6 +15,7 @@ from contextlib import suppress
 from pathlib import Path
 from ssl import SSLContext
 from typing import NamedTuple
+from urllib.parse import quote_plus
 
 import aiohttp
 import msgspec
@@ -23,7 +24,7 @@ from aiokafka.errors import KafkaError
 
 from halfwidth.model.errors import InputError, quoted
 from halfwidth.model.extras import require
-from halfwidth.runtime.http.addresses import basic_auth, checked_url, failure_of
+from halfwidth.runtime.http.addresses import basic_auth, checked_url, failure_of, proxy_for
 
 log = logging.getLogger(__name__)
 
@@ -139,33 +140,40 @@ def from_command(command: str) -> Source:
     return run
 
 
-def from_endpoint(url: str, client_id: str, secret: str, scope: str | None, tls: SSLContext) -> Source:
-    """OAuth's client credentials grant."""
+def from_endpoint(url: str, client_id: str, secret: str, asked: Mapping[str, str | None], tls: SSLContext) -> Source:
+    """OAuth's client credentials grant. `asked` has the form's further fields, such as its scope."""
     address = checked_url(url, "--oauth-token-url")
     if address.user or address.password:
         raise InputError("--oauth-token-url: give the secret in HALFWIDTH_OAUTH_CLIENT_SECRET, not in the URL")
-    form = {"grant_type": "client_credentials"} | ({"scope": scope} if scope else {})
-    headers = basic_auth(client_id, secret)
+    form = {"grant_type": "client_credentials"} | {key: value for key, value in asked.items() if value}
+    # RFC 6749 has the two form-encoded, but some servers take them only as they are.
+    logins = dict.fromkeys([(quote_plus(client_id), quote_plus(secret)), (client_id, secret)])
 
-    async def post() -> Token:
+    async def post(headers: dict[str, str]) -> tuple[int, bytes]:
         try:
             async with (
-                aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(_FETCH_SECONDS), trust_env=True) as session,
-                session.post(address, data=form, headers=headers, ssl=tls, allow_redirects=False) as answer,
+                aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(_FETCH_SECONDS), headers=headers) as session,
+                session.post(address, data=form, proxy=proxy_for(address), ssl=tls, allow_redirects=False) as answer,
             ):
-                status, body = answer.status, await answer.read()
+                return answer.status, await answer.read()
         except (aiohttp.ClientError, OSError) as error:
             is_passing = not isinstance(error, aiohttp.ClientSSLError)
             raise TokenError(f"can't reach --oauth-token-url: {failure_of(error)}", is_passing) from None
+
+    def fetch() -> Token:
+        for login in logins:
+            status, body = asyncio.run(post(basic_auth(*login)))
+            if status not in (400, 401):
+                break
         if status >= 500 or status == 429:
             raise TokenError(f"--oauth-token-url gave status {status}", is_passing=True)
         if status != 200:
             raise TokenError(
-                f"--oauth-token-url gave status {status}; check it, the client's id and secret, and the scope"
+                f"--oauth-token-url gave status {status}; check it, the client's id and secret, scope and audience"
             )
         return _parsed(body, "the answer of --oauth-token-url", is_new=True)
 
-    return lambda: asyncio.run(post())
+    return fetch
 
 
 def from_aws(region: str) -> Source:

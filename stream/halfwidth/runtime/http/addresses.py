@@ -22,7 +22,7 @@ def checked_url(text: str, flag: str) -> URL:
 
 
 def proxy_for(url: URL) -> str | None:
-    """By `HTTPS_PROXY` and the like, for a session that does not read the environment itself."""
+    """By `HTTPS_PROXY` and the like. aiohttp's `trust_env` would also send a login from ~/.netrc."""
     return None if proxy_bypass(url.host or "") else getproxies().get(url.scheme)
 
 

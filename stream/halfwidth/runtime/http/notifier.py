@@ -35,8 +35,7 @@ class Notifier:
 
     async def run(self, sender: Sender, group: str, from_now: bool) -> None:
         connector = aiohttp.TCPConnector(ssl=tls_context(None, self.client.connection.security.lenient))
-        # With `trust_env`, aiohttp would set a login from ~/.netrc against the request's own.
-        async with aiohttp.ClientSession(connector=connector, trust_env=not self.receiver.authorizes) as session:
+        async with aiohttp.ClientSession(connector=connector) as session:
             deliver = partial(sender.deliver, session)
             await retry_until_reachable(lambda: self._follow(deliver, group, from_now))
 

@@ -45,10 +45,6 @@ class RequestFile(Section):
     body: Any = None
     accept: Annotated[list[Annotated[int, Field(ge=200, le=599)]], BeforeValidator(listed)] = Field([])
 
-    @property
-    def authorizes(self) -> bool:
-        return "authorization" in map(str.lower, self.headers)
-
     def request(self, notice: Notice, record: bytes) -> Request:
         request = self._filled(record, _variable)
         origin, rest = _split(str(request.url))
@@ -77,7 +73,7 @@ class RequestFile(Section):
         one, other = (_split(str(self._fill(_trial(value)).url))[0] for value in "12")
         if one != other:
             raise InputError("url: an event's field may stand only after the host, the port and a /")
-        if checked_url(one, "url").user is not None and self.authorizes:
+        if checked_url(one, "url").user is not None and "authorization" in map(str.lower, self.headers):
             raise InputError("give a login in the url or an Authorization header, and not both")
         if own := {"host", "content-length", "transfer-encoding"}.intersection(map(str.lower, self.headers)):
             raise InputError(f"headers: leave out {min(own)}, which follows from the url and the body")

@@ -58,10 +58,6 @@ class Request(NamedTuple):
 
 
 class Receiver(Protocol):
-    @property
-    def authorizes(self) -> bool:
-        """Whether its requests have an Authorization header."""
-
     def request(self, notice: Notice, record: bytes) -> Request:
         """An `InputError` says why this record makes none."""
 
@@ -73,7 +69,6 @@ class Receiver(Protocol):
 class Webhook:
     url: str = field(repr=False)
     style: Literal["json", "slack"]
-    authorizes = False
 
     def __post_init__(self) -> None:
         checked_url(self.url, "--url")
@@ -142,7 +137,7 @@ class Sender:
                 request.url,
                 data=request.body,
                 headers=usual | request.headers,
-                proxy=None if session.trust_env else proxy_for(URL(request.url)),
+                proxy=proxy_for(URL(request.url)),
                 timeout=aiohttp.ClientTimeout(self.timeout),
                 allow_redirects=False,
             ) as answer:
