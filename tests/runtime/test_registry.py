@@ -3,14 +3,21 @@
 import asyncio
 import base64
 import json
+import uuid
 
 import pytest
+from confluent_kafka.schema_registry import header_schema_id_serializer
+from confluent_kafka.schema_registry.serde import SchemaId
+from confluent_kafka.serialization import MessageField, SerializationContext
+from yarl import URL
 
 from halfwidth.model.errors import UnavailableError
+from halfwidth.model.sources import Source
 from halfwidth.runtime.http.registry import Registry
 from halfwidth.runtime.local.processes import free_port
+from halfwidth.stages.ingest.mapped import MappedReader
 from halfwidth.stages.stage import PlainRecord
-from tests.support.registry import answering, fetched, framed, read, reasons, registry_at, reply
+from tests.support.registry import NOW, answering, fetched, framed, read, reasons, registry_at, reply
 
 USER = {"schema": json.dumps({"type": "record", "name": "User", "fields": [{"name": "user", "type": "long"}]})}
 RECORD = framed(1, b"\x0e")  # user 7
@@ -34,6 +41,46 @@ def test_a_soft_deleted_reference_is_read_in_its_schemas_context(parent, subject
     schemas = {"/schemas/ids/1": referring() | {"subject": parent}}
     schemas[f"/subjects/{subject}/versions/1"] = USER
     assert read(fetched(answering(schemas), [RECORD]), [RECORD]).outcomes[0].unit_id == "7"
+
+
+def units_read(registry, topic, records):
+    asyncio.run(registry.fetch_for(topic, records))
+    source = Source.model_validate({"topic": topic, "outcomes": {"unit_id": "user", "metric": {"constant": "m"}}})
+    return [each.unit_id for each in MappedReader(source, registry.schemas).read(records, NOW).outcomes]
+
+
+def test_an_id_is_looked_up_under_its_topics_subject_and_then_without_one():
+    text = {"schema": USER["schema"].replace("long", "string")}
+    by_subject = {"in-a-context-value": text, None: USER}
+
+    def answer(request):
+        found = by_subject.get(URL(request.path).query.get("subject"))
+        return reply(200, found) if found else reply(404, {"error_code": 40403})
+
+    with registry_at(answer) as (registry, _):
+        found = [units_read(registry, topic, [PlainRecord(framed(1, b"\x02u"))]) for topic in ("in-a-context", "other")]
+    assert found == [["u"], ["1"]]
+
+
+def test_an_id_or_a_guid_in_the_header_is_not_looked_for_in_the_payload():
+    guid, headers = str(uuid.uuid4()), []
+    context = SerializationContext("t", MessageField.VALUE, headers)
+    header_schema_id_serializer(b"", context, SchemaId("AVRO", guid=guid))
+    fields = [{"name": name, "type": "long"} for name in ("a", "b", "c", "d", "user")]
+    schema = {"schema": json.dumps({"type": "record", "name": "Five", "fields": fields})}
+    payload = b"\0\0\0\0\x0e"  # which looks like the id 14
+    records = [PlainRecord(payload, headers=each) for each in (headers, [(headers[0][0], framed(1))])]
+    records.append(PlainRecord(b'{"user": 8}', headers=[(headers[0][0], framed(2))]))
+    with registry_at(answering({f"/schemas/guids/{guid}": schema, "/schemas/ids/1": schema})) as (registry, requests):
+        assert (units_read(registry, "t", records), len(requests)) == (["7", "7", "8"], 2)
+
+
+def test_the_registry_is_reached_through_the_environments_proxy(monkeypatch):
+    with registry_at(lambda _: reply(200, [])) as (proxy, requests):
+        monkeypatch.setenv("http_proxy", proxy.url)
+        monkeypatch.setenv("no_proxy", "")
+        asyncio.run(Registry(url := f"http://127.0.0.1:{free_port()}").probe())
+    assert [each.path for each in requests] == [f"{url}/subjects?limit=1"]
 
 
 def test_json_needs_none_of_its_references():
@@ -85,10 +132,10 @@ def test_an_answer_that_can_never_give_a_schema_rejects(answer, reason):
 def test_an_outage_a_wrong_login_or_a_wrong_address_never_rejects_and_fails_the_probe(status, body, cause):
     for answer in (lambda _: reply(status, body)), of_a_reference(status, body):
         with registry_at(answer) as (registry, _):
-            for call in registry.fetch_for([PlainRecord(RECORD)]), registry.probe():
+            for call in registry.fetch_for("t", [PlainRecord(RECORD)]), registry.probe():
                 with pytest.raises(UnavailableError, match=cause):
                     asyncio.run(call)
-        assert registry.schemas.missing([PlainRecord(RECORD)]) == {1}
+        assert registry.schemas.missing([PlainRecord(RECORD)], "t") == {("t", 1)}
 
 
 def test_the_probe_is_one_request_with_the_login():
@@ -107,5 +154,5 @@ def test_a_round_of_unknown_ids_ends_though_another_task_forgets_them():
         return reply(404, {"error_code": 40403})
 
     with registry_at(forgetting) as (registry, requests):
-        asyncio.run(asyncio.wait_for(registry.wait_for([PlainRecord(framed(number)) for number in (1, 2, 3)]), 5))
-    assert (len(requests), set(registry.schemas.unusable)) == (3, {1, 2, 3})
+        asyncio.run(asyncio.wait_for(registry.wait_for("t", [PlainRecord(framed(number)) for number in (1, 2, 3)]), 5))
+    assert (len(requests), set(registry.schemas.unusable)) == (6, {("t", 1), ("t", 2), ("t", 3)})

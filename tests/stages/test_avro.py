@@ -12,7 +12,7 @@ from confluent_kafka.schema_registry import Schema, SchemaReference
 from confluent_kafka.schema_registry.avro import AvroDeserializer, AvroSerializer
 from confluent_kafka.serialization import MessageField, SerializationContext
 
-from tests.support.registry import answering, confluent_client, fetched, framed, read, reasons, registered_with
+from tests.support.registry import answering, confluent_client, decoded, fetched, framed, read, reasons, registered_with
 
 CONTEXT = SerializationContext("t", MessageField.VALUE)
 ID = "0F8FAD5B-D9CB-469F-A165-70867728950E"
@@ -47,7 +47,7 @@ def test_a_union_of_references_at_the_top_is_read_as_confluent_reads_it():
     events = [{"user": 7, "total": {"amount": 2.5}}, {"who": "u", "back": {"amount": 1.0}}]
     schemas, values = by_confluent(union, events, client)
     theirs = [AvroDeserializer(client)(value, CONTEXT) for value in values]
-    assert [schemas.payload(value) for value in values] == theirs == events
+    assert [decoded(schemas, value) for value in values] == theirs == events
 
 
 def test_a_union_at_the_top_may_name_a_type_of_an_earlier_branch_or_be_null():
@@ -63,7 +63,7 @@ def test_a_default_that_does_not_fit_is_ignored_as_apache_avro_ignores_it(kind, 
     avro.io.DatumWriter(avro.schema.parse(json.dumps(schema))).write(
         {"user": "u"}, avro.io.BinaryEncoder(buffer := io.BytesIO())
     )
-    assert known(schema).payload(framed(1, buffer.getvalue())) == {"user": "u"}
+    assert decoded(known(schema), framed(1, buffer.getvalue())) == {"user": "u"}
 
 
 @pytest.mark.parametrize(

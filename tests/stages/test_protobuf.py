@@ -16,7 +16,17 @@ from google.type import money_pb2
 from grpc_tools import protoc
 
 from halfwidth.model.errors import UnavailableError
-from tests.support.registry import answering, confluent_client, fetched, framed, read, reasons, registered_with, reply
+from tests.support.registry import (
+    answering,
+    confluent_client,
+    decoded,
+    fetched,
+    framed,
+    read,
+    reasons,
+    registered_with,
+    reply,
+)
 
 SOURCES = {
     "shop/common.proto": 'syntax = "proto3"; package shop; message Price { double amount = 1; }',
@@ -136,7 +146,7 @@ def test_a_message_is_read_as_its_json_form(producer, form):
     for each in expected:  # the JSON form has 64-bit numbers as text
         each["user"] = int(each["user"])
     expected[0]["money"]["units"] = 0
-    assert [schemas.payload(value) for value in values] == expected
+    assert [decoded(schemas, value) for value in values] == expected
     ours, theirs = (read(schemas, each, timestamp="created_at").outcomes for each in (values, texts))
     assert ours == theirs
     assert [each.unit_id for each in ours] == [str(2**62 + 1), "1", str(2**64 - 1)]
@@ -171,7 +181,7 @@ def test_indexes_count_the_messages_that_the_source_declares():
     text = f'syntax = "proto3"; message A {{ map<string, int32> m = 1; {inner} }} message B {{ {entry} {inner} }}'
     values = [framed(1, each) for each in (b"\4\0\0\x08\7", b"\4\2\2\x08\7", b"\2\2\n\5\n\1k\x10\7")]
     schemas = fetched(as_protobuf(text), values)
-    assert [schemas.payload(value) for value in values] == [{"user": 7}, {"user": 7}, {"m": {"k": 7}}]
+    assert [decoded(schemas, value) for value in values] == [{"user": 7}, {"user": 7}, {"m": {"k": 7}}]
 
 
 def test_source_that_does_not_compile_is_asked_for_as_a_descriptor(producer):
@@ -181,7 +191,7 @@ def test_source_that_does_not_compile_is_asked_for_as_a_descriptor(producer):
     def with_descriptors(answer):
         return fetched(lambda request: (answer if "format=serialized" in request.path else source)(request), values)
 
-    assert with_descriptors(descriptor).payload(values[0]) == {"user": 7, "five": 5}
+    assert decoded(with_descriptors(descriptor), values[0]) == {"user": 7, "five": 5}
     (reason,) = reasons(with_descriptors(lambda _: reply(500, b"Internal Server Error")), values)  # Karapace
     assert reason.endswith("is not valid Protobuf: confluent/meta.proto: File not found.")
     with pytest.raises(UnavailableError, match="status 503"):

@@ -10,6 +10,7 @@ from yarl import URL
 from halfwidth.model.sources import Source
 from halfwidth.runtime.http.registry import Registry
 from halfwidth.runtime.local.processes import free_port
+from halfwidth.stages.ingest.framing import unframed
 from halfwidth.stages.ingest.mapped import MappedReader
 from halfwidth.stages.stage import PlainRecord
 from tests.support.receiver import serving
@@ -29,7 +30,7 @@ def answering(schemas):
         if address.path.startswith("/subjects/"):
             found = address.query.get("deleted") == "true" and schemas.get(address.path)
             return reply(200, found) if found else reply(404, {"error_code": 40401})
-        if int(address.name) >= 2**31:  # the path's parameter is a Java Integer
+        if "/ids/" in address.path and int(address.name) >= 2**31:  # the path's parameter is a Java Integer
             return reply(404, {"error_code": 404, "message": "HTTP 404 Not Found"})
         found = schemas.get(address.path)
         return reply(200, found) if found else reply(404, {"error_code": 40403})
@@ -64,8 +65,12 @@ def registry_at(answer, **options):
 
 def fetched(answer, values):
     with registry_at(answer) as (registry, _):
-        asyncio.run(registry.fetch_for([PlainRecord(value) for value in values]))
+        asyncio.run(registry.fetch_for("t", [PlainRecord(value) for value in values]))
     return registry.schemas
+
+
+def decoded(schemas, value):
+    return schemas.decoded(*unframed(PlainRecord(value), "t"))
 
 
 def read(schemas, values, timezone="UTC", **paths):

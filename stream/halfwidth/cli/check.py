@@ -112,7 +112,7 @@ def _from_topics(
     schemas = registry.schemas if registry else Schemas()
     readers = readers_for(client.topics["assignments"], client.topics["outcomes"], files.sources, schemas)
     if topic and (files.preset or topic not in readers):
-        readers[topic] = MappedReader(source_for([], files.preset, topic), schemas)
+        readers[topic] = MappedReader(source_for([], files.preset, topic).model_copy(update={"topic": topic}), schemas)
     names = [topic] if topic else [source.topic for source in files.sources]
     sample: _Sample = {}
     if latest:
@@ -123,8 +123,9 @@ def _from_topics(
         sample |= {
             f"{name}-{at}": (readers[name], found) for at, found in asyncio.run(client.head(name, limit)).items()
         }
-    if registry:
-        asyncio.run(registry.fetch_for([record for _, records in sample.values() for record in records]))
+    for reader, records in sample.values():
+        if registry and isinstance(reader, MappedReader):
+            asyncio.run(registry.fetch_for(reader.source.topic, records))
     return sample
 
 

@@ -67,7 +67,7 @@ class _Decoder:
     def decode(self, stretch: _Stretch, batches: list[RecordBatch]) -> list[tuple[bool, Selected]]:
         records = [each for batch in batches for each in records_of(batch, 0) if each.offset in stretch.offsets]
         if self.registry:
-            asyncio.run(self.registry.fetch_for(records))
+            asyncio.run(self.registry.fetch_for(stretch.partition.topic, records))
         origin, reader, found = Origin(*stretch.partition), self.readers[stretch.partition.topic], []
         for is_new, group in groupby(records, lambda each: (each.timestamp or 0) * 1000 >= self.new_from):
             own = list(group)

@@ -16,7 +16,7 @@ from halfwidth.model.extras import require
 from halfwidth.runtime.http.addresses import basic_auth, checked_url
 from halfwidth.runtime.http.registry_api import NoSchemaError, RegistryApi, Schema
 from halfwidth.runtime.http.tls import tls_context
-from halfwidth.stages.ingest.framing import Decode, Schemas
+from halfwidth.stages.ingest.framing import Decode, SchemaId, Schemas
 from halfwidth.stages.stage import Record
 
 log = logging.getLogger(__name__)
@@ -42,7 +42,7 @@ class Registry:
         self._tls = tls_context(self.ca, self.lenient)
         self._forgot_at = time.monotonic()
 
-    async def wait_for(self, records: Sequence[Record]) -> None:
+    async def wait_for(self, topic: str, records: Sequence[Record]) -> None:
         """Return once the schemas of these records are known, however long that takes."""
         if time.monotonic() > self._forgot_at + _FORGET_UNUSABLE_SECONDS:
             self._forgot_at = time.monotonic()
@@ -50,17 +50,17 @@ class Registry:
         retrying = AsyncRetrying(
             retry=retry_if_exception_type(UnavailableError), wait=wait_exponential(0.25, 10), before_sleep=_log_wait
         )
-        await retrying(self.fetch_for, records)
+        await retrying(self.fetch_for, topic, records)
 
-    async def fetch_for(self, records: Sequence[Record]) -> None:
-        refused: dict[int, str] = {}
-        while missing := self.schemas.missing(records):
+    async def fetch_for(self, topic: str, records: Sequence[Record]) -> None:
+        refused: dict[SchemaId, str] = {}
+        while missing := self.schemas.missing(records, topic):
             async with self._api() as api:
-                for number in missing:
+                for each in missing:
                     try:
-                        self.schemas.decoders[number] = await _decoder(api, number)
+                        self.schemas.decoders[each] = await _decoder(api, each)
                     except NoSchemaError as error:
-                        refused[number] = self.schemas.unusable[number] = str(error)
+                        refused[each] = self.schemas.unusable[each] = str(error)
             self.schemas.unusable |= refused  # another task may have forgotten them meanwhile
 
     async def probe(self) -> None:
@@ -75,8 +75,8 @@ class Registry:
             yield RegistryApi(session, self.url, self._tls)
 
 
-async def _decoder(api: RegistryApi, number: int) -> Decode:
-    schema = await api.schema(number)
+async def _decoder(api: RegistryApi, named: SchemaId) -> Decode:
+    schema, number = await api.schema(named), named.number
     kind = schema.kind or "AVRO"
     if kind == "JSON":
         return bytes
@@ -84,7 +84,7 @@ async def _decoder(api: RegistryApi, number: int) -> Decode:
         require("avro")
     try:
         if kind == "PROTOBUF":
-            return await _protobuf_decoder(api, number, schema)
+            return await _protobuf_decoder(api, named, schema)
         if kind != "AVRO":
             raise InputError(f"schema {number} is {quoted(kind)}, and only Avro, Protobuf and JSON are read")
         from halfwidth.stages.ingest.avro import AvroDecoder
@@ -94,8 +94,9 @@ async def _decoder(api: RegistryApi, number: int) -> Decode:
         raise NoSchemaError(str(error)) from None
 
 
-async def _protobuf_decoder(api: RegistryApi, number: int, schema: Schema) -> Decode:
+async def _protobuf_decoder(api: RegistryApi, named: SchemaId, schema: Schema) -> Decode:
     """The source comes first, since every registry gives it. Only some can give a sound descriptor instead."""
+    number = named.number
     try:
         require("protobuf")
     except InputError as error:
@@ -107,7 +108,7 @@ async def _protobuf_decoder(api: RegistryApi, number: int, schema: Schema) -> De
         return await asyncio.to_thread(ProtobufDecoder, number, texts)
     except InputError:
         with suppress(InputError, NoSchemaError):
-            return await asyncio.to_thread(ProtobufDecoder, number, await api.serialized_texts(number))
+            return await asyncio.to_thread(ProtobufDecoder, number, await api.serialized_texts(named))
         raise
 
 

@@ -2,16 +2,18 @@
 
 import re
 import ssl
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 from urllib.parse import quote
 
 import aiohttp
 import msgspec
+from yarl import URL
 
 from halfwidth.model.errors import UnavailableError, quoted
-from halfwidth.runtime.http.addresses import failure_of
-from halfwidth.stages.ingest.framing import SchemaText
+from halfwidth.runtime.http.addresses import failure_of, proxy_for
+from halfwidth.stages.ingest.framing import SchemaId, SchemaText
 
 # A registry's own codes are the status and two digits. A bare 404 may be from a proxy or a wrong address.
 _NOT_THERE = {40401, 40402, 40403, 40404, 40406}  # the subject, version or schema; the last two if soft-deleted
@@ -72,10 +74,18 @@ class RegistryApi:
         if answer.status != 200 or not isinstance(answer.body, list):
             raise _unavailable(answer, "list of subjects")
 
-    async def schema(self, number: int, serialized: bool = False) -> Schema:
+    async def schema(self, named: SchemaId, serialized: bool = False) -> Schema:
+        """By the topic's usual subject, the registry finds an id in that subject's context. It may have another."""
+        topic, number = named
+        if isinstance(number, str):
+            return await self._schema(f"schemas/guids/{number}", {}, f"schema {number}", serialized)
+        with suppress(NoSchemaError, ForbiddenError):
+            return await self._schema(
+                f"schemas/ids/{number}", {"subject": f"{topic}-value"}, f"schema {number}", serialized
+            )
         return await self._schema(f"schemas/ids/{number}", {}, f"schema {number}", serialized)
 
-    async def texts(self, number: int, schema: Schema, serialized: bool = False) -> list[SchemaText]:
+    async def texts(self, number: int | str, schema: Schema, serialized: bool = False) -> list[SchemaText]:
         """Each schema that this one refers to, after those that it needs in turn, and last its own."""
         texts: list[SchemaText] = []
         seen: set[tuple[str | None, str, int]] = set()
@@ -94,17 +104,17 @@ class RegistryApi:
         await add(f"schema {number}", schema, 0)
         return texts
 
-    async def serialized_texts(self, number: int) -> list[SchemaText]:
+    async def serialized_texts(self, named: SchemaId) -> list[SchemaText]:
         """Protobuf descriptors in Base64, from a registry that has them."""
         for _ in range(_TRIES):
             try:
-                return await self.texts(number, await self.schema(number, serialized=True), serialized=True)
+                return await self.texts(named.number, await self.schema(named, serialized=True), serialized=True)
             except _SerializingError:
                 # Karapace fails so on any schema with references. In an outage, this request fails too.
-                await self.schema(number)
-        raise NoSchemaError(f"the registry can't serialize schema {number}")
+                await self.schema(named)
+        raise NoSchemaError(f"the registry can't serialize schema {named.number}")
 
-    async def _version(self, subject: str, version: int, number: int, serialized: bool) -> Schema:
+    async def _version(self, subject: str, version: int, number: int | str, serialized: bool) -> Schema:
         path = f"subjects/{quote(subject, safe='')}/versions/{version}"
         what = f"version {version} of {quoted(subject)}, to which schema {number} refers"
         return await self._schema(path, {"deleted": "true"}, what, serialized)
@@ -129,7 +139,10 @@ class RegistryApi:
     async def _get(self, path: str, query: dict[str, str]) -> _Answer:
         address, content = f"{self.url.rstrip('/')}/{path}", bytearray()
         try:
-            async with self.session.get(address, params=query, ssl=self.tls, allow_redirects=False) as response:
+            proxy = proxy_for(URL(self.url))
+            async with self.session.get(
+                address, params=query, ssl=self.tls, proxy=proxy, allow_redirects=False
+            ) as response:
                 while len(content) <= _MOST_BYTES and (chunk := await response.content.readany()):
                     content += chunk
         except (aiohttp.ClientError, OSError) as error:

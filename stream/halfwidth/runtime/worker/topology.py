@@ -61,7 +61,9 @@ class _Specs:
         place, registry = self._context.place(source), self._context.settings.registry
         if (reader := self._readers.get(source.topic)) is None:
             return TaskSpec("ingest", source, partial(DefinitionIngest, place))
-        prepare = registry.wait_for if registry and isinstance(reader, MappedReader) else None
+        prepare = (
+            partial(registry.wait_for, reader.source.topic) if registry and isinstance(reader, MappedReader) else None
+        )
         return TaskSpec(
             "ingest",
             source,

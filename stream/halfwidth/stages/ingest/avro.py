@@ -34,7 +34,7 @@ LOGICAL_READERS.update({f"{kind}-halfwidth-{name}": convert for (kind, name), co
 
 
 class AvroDecoder:
-    def __init__(self, number: int, texts: Sequence[SchemaText]) -> None:
+    def __init__(self, number: int | str, texts: Sequence[SchemaText]) -> None:
         """`texts` are the schemas that this one refers to, and last its own."""
         self._number, self._empty_values = number, 0
         named: dict[str, Any] = {}

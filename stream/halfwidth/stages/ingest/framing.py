@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
+from uuid import UUID
 
 from halfwidth.model.errors import InputError
 from halfwidth.stages.stage import Record
@@ -13,7 +14,8 @@ MAX_VALUES = 1 << 20
 TOO_DEEP = f"too deep: nested more than {MAX_LEVELS} levels"
 TOO_MANY_VALUES = f"too large: more than {MAX_VALUES:,} values"
 
-_HEAD = 5
+_HEAD, _GUID_HEAD = 5, 17
+_HEADER = "__value_schema_id"
 _IDS_END = 2**31  # an id is a signed integer, and no registry gives a negative one
 
 Decode = Callable[[bytes], Any]  # gives JSON text or a record's fields, or raises InputError
@@ -24,29 +26,47 @@ class SchemaText(NamedTuple):
     text: str
 
 
-def is_framed(value: bytes | None) -> bool:
-    return value is not None and len(value) >= _HEAD and value[0] == 0
+class SchemaId(NamedTuple):
+    topic: str  # in another context of the registry, the same number names another schema
+    number: int | str  # or a GUID
+
+
+def unframed(record: Record, topic: str) -> tuple[SchemaId, bytes] | None:
+    """The schema that a record names, and its payload. A header holds just what would else start the value."""
+    value, header = record.value or b"", dict(record.headers).get(_HEADER) if record.headers else None
+    if header and not (value.startswith(b"{") and value.rstrip().endswith(b"}")):  # JSON needs no schema
+        value = header + value
+        if value[0] == 1 and len(header) >= _GUID_HEAD:
+            return SchemaId(topic, str(UUID(bytes=value[1:_GUID_HEAD]))), value[_GUID_HEAD:]
+    if len(value) >= _HEAD and value[0] == 0:
+        return SchemaId(topic, int.from_bytes(value[1:_HEAD])), value[_HEAD:]
+    return None
 
 
 @dataclass
 class Schemas:
     """What the registry has said. A task fetches what is `missing` before its step, which does no I/O."""
 
-    decoders: dict[int, Decode] = field(default_factory=dict)
-    unusable: dict[int, str] = field(default_factory=dict)  # with the reason
+    decoders: dict[SchemaId, Decode] = field(default_factory=dict)
+    unusable: dict[SchemaId, str] = field(default_factory=dict)  # with the reason
 
-    def missing(self, records: Sequence[Record]) -> set[int]:
-        named = {int.from_bytes(value[1:_HEAD]) for record in records if (value := record.value) and is_framed(value)}
-        return {number for number in named - self.decoders.keys() - self.unusable.keys() if number < _IDS_END}
+    def missing(self, records: Sequence[Record], topic: str) -> set[SchemaId]:
+        named = {found[0] for record in records if (found := unframed(record, topic))}
+        return set(filter(_is_possible, named - self.decoders.keys() - self.unusable.keys()))
 
-    def payload(self, value: bytes) -> bytes | Any:
+    def decoded(self, schema: SchemaId, payload: bytes) -> bytes | Any:
         """JSON text, or a record's fields."""
-        number = int.from_bytes(value[1:_HEAD])
-        if decode := self.decoders.get(number):
-            return decode(value[_HEAD:])
-        if number >= _IDS_END:
-            raise InputError(f"not JSON, and its first bytes are no schema id: {value[:_HEAD].hex(' ')}")
-        raise InputError(self.unusable.get(number, f"it names schema {number}, and there is no --schema-registry"))
+        if decode := self.decoders.get(schema):
+            return decode(payload)
+        if not _is_possible(schema):
+            head = int(schema.number).to_bytes(_HEAD).hex(" ")
+            raise InputError(f"not JSON, and its first bytes are no schema id: {head}")
+        no_registry = f"it names schema {schema.number}, and there is no --schema-registry"
+        raise InputError(self.unusable.get(schema, no_registry))
+
+
+def _is_possible(schema: SchemaId) -> bool:
+    return isinstance(schema.number, str) or schema.number < _IDS_END
 
 
 def short_message(error: Exception) -> str:

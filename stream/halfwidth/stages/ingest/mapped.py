@@ -14,7 +14,7 @@ from halfwidth.stages.ingest.aliases import AliasSample
 from halfwidth.stages.ingest.compiled import compile_source
 from halfwidth.stages.ingest.envelopes import Fields, cloud_headers, flatten_opentelemetry, identity_of, unbatch, unwrap
 from halfwidth.stages.ingest.filters import Condition, conditions_of, mismatch
-from halfwidth.stages.ingest.framing import Schemas, is_framed
+from halfwidth.stages.ingest.framing import Schemas, unframed
 from halfwidth.stages.ingest.json_text import decode_object, events_in
 from halfwidth.stages.ingest.mappings import fields_of, paths_among, randomized_by, scaled
 from halfwidth.stages.ingest.paths import find
@@ -97,9 +97,8 @@ class MappedReader:
     def _events_in(self, record: Record) -> list[_Found]:
         headers = cloud_headers(record)
         found: list[_Found] = []
-        for payload in self._payloads(
-            record.value or (b"{}" if headers else record.value)
-        ):  # a CloudEvent needs no data
+        is_bare = headers and not record.value  # a CloudEvent needs no data
+        for payload in [b"{}"] if is_bare else self._payloads(record):
             try:
                 items, cloud = unwrap(payload if isinstance(payload, dict) else decode_object(payload), headers)
             except InputError as error:
@@ -115,10 +114,11 @@ class MappedReader:
             )
         return found
 
-    def _payloads(self, value: bytes | None) -> Sequence[bytes | Fields]:
+    def _payloads(self, record: Record) -> Sequence[bytes | Fields]:
         """The text of each item of JSON, or the fields of an Avro or Protobuf record."""
-        if value and is_framed(value) and len(value) <= MAX_RECORD_BYTES:
-            if isinstance(value := self._schemas.payload(value), dict):
+        value = record.value
+        if value and len(value) <= MAX_RECORD_BYTES and (framed := unframed(record, self.source.topic)):
+            if isinstance(value := self._schemas.decoded(*framed), dict):
                 return [value]
             if not isinstance(value, bytes):
                 raise InputError("not a record with fields")

@@ -19,7 +19,7 @@ _VARINT_BYTES = 5  # at most, for 32 bits
 
 
 class ProtobufDecoder:
-    def __init__(self, number: int, texts: Sequence[SchemaText]) -> None:
+    def __init__(self, number: int | str, texts: Sequence[SchemaText]) -> None:
         """`texts` are the schemas that this one refers to, and last its own. It may take seconds."""
         self._number, self._pool = number, DescriptorPool()
         try:
