@@ -20,10 +20,26 @@ KINDS = {
 }
 
 
+def replayed(shared, folder, monkeypatch, name):
+    subprocess.run([sys.executable, shared / "cases.py", folder, name], check=True, capture_output=True)
+    monkeypatch.chdir(folder / name)
+    return run_json(*(folder / name / "command").read_text().split()[1:])
+
+
+@pytest.mark.parametrize("name", ["ga4_export", "warehouse_times_in_json"])
+def test_every_order_of_an_export_is_read(shared, tmp_path, monkeypatch, name):
+    result = replayed(shared, tmp_path, monkeypatch, name)
+    orders = next((tmp_path / name).glob("*.jsonl")).read_text().count('"order"')
+    assert (result["tallies"]["events"]["order"]["read"], result["doubts"]) == (orders, [])
+
+
+def test_spss_nulls_are_missing(shared, tmp_path, monkeypatch):
+    result = replayed(shared, tmp_path, monkeypatch, "spss_nulls")
+    assert (result["n"], result["tallies"]["missing_values"]) == (1980, {"score": 20})
+
+
 def test_a_trigger_finds_the_effect_among_those_who_see_the_change(shared, tmp_path, monkeypatch):
-    subprocess.run([sys.executable, shared / "cases.py", tmp_path, name := "only_a_fifth_see_the_change"], check=True)
-    monkeypatch.chdir(tmp_path / name)
-    result = run_json(*(tmp_path / name / "command").read_text().split()[1:])
+    result = replayed(shared, tmp_path, monkeypatch, "only_a_fifth_see_the_change")
     assert result["comparisons"][0]["ci_low"] < 0.1 < result["comparisons"][0]["ci_high"]
     assert (result["comparisons"][0]["ci_low"] > 0.02, result["doubts"]) == (True, [])
     assert result["tallies"]["untriggered_units"] == pytest.approx(

@@ -236,3 +236,12 @@ def test_check_names_each_filter_that_matched_nothing_and_shows_no_result(comman
 def test_check_of_an_empty_sample_says_that_nothing_was_seen(command):
     found = command("check", windowed("sum"), events=[])
     assert (found["warnings"], list(found["advice"])) == ({}, ["no_assignments"])
+
+
+def test_a_delay_mends_epoch_times_that_are_really_local_as_the_warning_says(command):
+    case = CASES["west"]
+    defined = case.definition | {"window": "6h"}
+    assert "`delay`" in command("replay", defined, events=case.events)["warnings"]["outcomes_outside_window"]
+    delayed = defined | {"metrics": [each | {"delay": "-5h"} for each in defined["metrics"]]}
+    status = command("replay", delayed, events=case.events)
+    assert (status["warnings"], [total for total, _ in totals(status)]) == ({}, [100 * 30, 100 * 30])

@@ -136,6 +136,14 @@ def test_the_times_of_parquet_and_excel_order_the_rows(tmp_path, zone):
         assert datetime.fromisoformat(str(stop.first_unit_at)) == (starts if zone else starts.tz_localize(UTC))[-1]
 
 
+@pytest.mark.parametrize(("is_int96", "hour"), [(True, 9), (False, 0)])
+def test_sparks_times_are_utc_whatever_the_time_zone(tmp_path, is_int96, hour):
+    frame = FRAME.assign(t=pd.date_range("2026-03-01 09:00", periods=5, freq="1D"))
+    content = frame.to_parquet(use_deprecated_int96_timestamps=is_int96)
+    stop = replay(tmp_path, content, {"max_units": 4}, time="t", zone=ZoneInfo("Asia/Tokyo")).stop
+    assert datetime.fromisoformat(str(stop.first_unit_at)) == datetime(2026, 3, 1, hour, tzinfo=UTC)
+
+
 @pytest.mark.parametrize(
     ("cells", "message"),
     [

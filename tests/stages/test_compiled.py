@@ -42,6 +42,15 @@ PRESET_EVENTS = {
         },
         {"event_name": "m", "user_id": "u", "device_id": "anon"},
     ],
+    "ga4": [
+        {"event_name": name, "user_pseudo_id": "u", "event_timestamp": str(T0 * SECOND), "event_params": listed}
+        for name, listed in {
+            "experiment_viewed": [
+                {"key": key, "value": {"string_value": "e"}} for key in ("experiment_id", "variation_id")
+            ],
+            "m": [{"key": "value", "value": {"int_value": "3"}}],
+        }.items()
+    ],
     "eppo": [{"experiment": "e", "variation": "a", "subject": "u", "timestamp": ISO}],
     "statsig": [LOGGED | {"eventName": "statsig::experiment_exposure", "metadata": GROUP}, LOGGED | {"value": 3}],
     "unleash": [

@@ -111,7 +111,24 @@ def observed(value=1, at=AT, event_id="id"):
     return Outcome("u", "m", value, at, event_id)
 
 
+def ga4(name, **parameters):
+    """As BigQuery exports it: an integer is text, and each parameter has a field for every type."""
+    blank = dict.fromkeys(["string_value", "int_value", "float_value", "double_value"])
+    kinds = {str: "string_value", int: "int_value", float: "double_value"}
+    listed = [
+        {"key": key, "value": blank | {kinds[type(value)]: str(value) if isinstance(value, int) else value}}
+        for key, value in ({"page_title": "Shop"} | parameters).items()
+    ]
+    fields = {"user_pseudo_id": "u", "event_timestamp": str(AT), "ecommerce": {"purchase_revenue": None}}
+    return fields | {"event_name": name, "event_params": listed}
+
+
 READ = [
+    ("ga4", ga4("experiment_viewed", variation_id="a", experiment_id="e"), assigned()),
+    ("ga4", ga4("experiment_viewed", experiment_id="e", variation_id=0), assigned(variant="0")),
+    *(("ga4", ga4("m", value=value), observed(value, event_id=None)) for value in (0, 3, 2.5)),
+    ("ga4", ga4("m") | {"ecommerce": {"purchase_revenue": 7.5}}, observed(7.5, event_id=None)),
+    ("ga4", ga4("m"), observed(event_id=None)),
     ("halfwidth", assignment("u"), assigned()),
     ("segment", SEGMENT, assigned()),
     ("segment", SEGMENT | {"userId": None}, assigned("anon")),
@@ -181,6 +198,8 @@ SKIPPED = [
     ("opentelemetry", logs(FLAG | {"error.type": "general"})),
 ]
 REJECTED = [
+    ("eppo", EPPO | {"timestamp": "05/06/2026 20:26"}, "timestamp: '05/06/2026 20:26' may have the day or the month"),
+    ("eppo", EPPO | {"timestamp": "28 May 2026 20:26 CST"}, "timestamp: '28 May 2026 20:26 CST' is not a whole date"),
     ("segment", SEGMENT | {"userId": None, "anonymousId": ""}, "unit_id is missing"),
     ("segment", ORDER | {"properties": {"revenue": "$5"}}, "value: '$5' is not a number"),
     ("segment", ORDER | {"properties": {"revenue": None}}, "value is missing"),
@@ -386,3 +405,20 @@ def test_what_is_to_be_compared_and_is_no_number_is_rejected_and_not_skipped(tot
     source = {"outcomes": OWN | {"where": {"total": {"lt": 100}, "status": "paid"}}}
     assert verdict(source, {"user": "u", "total": total, "status": "paid"}).startswith("rejected: total: ")
     assert verdict(source, {"user": "u", "total": total, "status": "open"}).startswith("skipped")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "2026-05-28 20:26:40.000000 UTC",
+        "2026-05-28 13:26:40.000 -0700",
+        "Thu, 28 May 2026 20:26:40 GMT",
+        "28.05.2026 20:26:40",
+        "2026/05/28 22:26:40 UTC+2",
+        "20260528202640",
+    ],
+)
+def test_any_spelling_of_one_moment_is_read_in_an_event_as_in_a_table(text):
+    record = PlainRecord(json.dumps(outcome("u") | {"timestamp": text}).encode())
+    readers = OutcomeReader(), MappedReader(Source.model_validate({"topic": "t", "preset": "halfwidth"}))
+    assert [reader.read([record], AT).outcomes[0].timestamp for reader in readers] == [AT, AT]

@@ -14,7 +14,7 @@ from halfwidth.model.errors import InputError
 if TYPE_CHECKING:
     from halfwidth.runtime.cluster.tokens import Tokens
 
-PRESETS = ["halfwidth", "segment", "growthbook", "eppo", "statsig", "unleash", "posthog", "opentelemetry"]
+PRESETS = ["halfwidth", "segment", "growthbook", "eppo", "statsig", "unleash", "posthog", "opentelemetry", "ga4"]
 
 
 def secret_option(name: str, what: str) -> Decorator:

@@ -12,6 +12,7 @@ from halfwidth.model.errors import InputError, quoted
 
 DateOrder = Literal["dmy", "mdy"]
 
+_LONGEST = 100  # characters, since dateutil is slow
 _YEAR_LAST = re.compile(r"(?<![\d:])(\d{1,2})([./ -])(\d{1,2})\2\d{4}(?!\d)")
 _FOUR_DIGIT_YEAR = re.compile(r"(?<![\d+:])(1[89]|2\d)\d\d(?!\d)")
 _COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d[0-5]\d[0-5]\d)?")
@@ -22,6 +23,13 @@ def order_in(text: str) -> DateOrder | None:
     if not (match := _YEAR_LAST.search(text)):
         return None
     return "mdy" if int(match[3]) > 12 else "dmy" if int(match[1]) > 12 or match[2] == "." else None
+
+
+def parse_timestamp(value: object, zone: tzinfo = UTC) -> int:
+    """A time that stands alone, with no column to show the order of day and month."""
+    if isinstance(value, str) and len(text := value.strip()) <= _LONGEST:
+        return parse_date(text, order_in(text), zone)
+    return times.parse_time(value, zone)
 
 
 def parse_date(text: str, order: DateOrder | None, zone: tzinfo = UTC) -> int:

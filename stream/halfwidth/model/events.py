@@ -8,9 +8,9 @@ from typing import Annotated, Any, Literal, NamedTuple, TypeVar
 
 from msgspec import Meta, Struct
 
+from halfwidth.model.dates import parse_timestamp
 from halfwidth.model.errors import InputError, quoted
 from halfwidth.model.ids import MAX_KINDS, checked
-from halfwidth.model.times import parse_time
 
 MAX_RECORD_BYTES = 1 << 20
 MAX_EVENTS_IN_RECORD = 50_000
@@ -47,7 +47,7 @@ class Spelling(NamedTuple):
     normalize_ids: bool = False
 
     def time(self, value: object) -> int:
-        return parse_time(value, self.zone)
+        return parse_timestamp(value, self.zone)
 
     def unit(self, value: object) -> str:
         return checked(parse_name(value), self.normalize_ids)

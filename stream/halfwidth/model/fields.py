@@ -15,7 +15,7 @@ from pydantic import (
 )
 
 from halfwidth.model import times
-from halfwidth.model.dates import order_in, parse_date
+from halfwidth.model.dates import parse_timestamp
 from halfwidth.model.errors import InputError, is_printable, quoted
 from halfwidth.model.events import MAX_NAME_LENGTH, MAX_VALUE, parse_name
 
@@ -58,7 +58,7 @@ def _printable(text: str) -> str:
 
 
 def parse_moment(value: object) -> int:
-    moment = parse_date(value, order_in(value)) if isinstance(value, str) else times.parse_time(value)
+    moment = parse_timestamp(value)
     if not 0 <= moment < _LATEST:
         raise InputError(f"{quoted(value)} is not between the years 1970 and 3000")
     return moment

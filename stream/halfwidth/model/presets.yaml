@@ -143,3 +143,23 @@ opentelemetry:
         attributes.feature_flag.provider_name: *flagd
         attributes.feature_flag.evaluation.reason: *targeted
         attributes.error.type: null
+
+ga4:
+  assignments:
+    where: {event_name: experiment_viewed}
+    experiment_id: [event_params.experiment_id.string_value, event_params.experiment_id.int_value]
+    variant: [event_params.variation_id.string_value, event_params.variation_id.int_value]
+    unit_id: user_pseudo_id
+    timestamp: event_timestamp
+  outcomes:
+    has: event_name
+    unless: {event_name: experiment_viewed}
+    unit_id: user_pseudo_id
+    metric: event_name
+    value:
+      - event_params.value.double_value
+      - event_params.value.int_value
+      - event_params.value.string_value
+      - ecommerce.purchase_revenue
+      - {constant: 1}
+    timestamp: event_timestamp

@@ -18,7 +18,7 @@ from halfwidth.model.filters import Wanted
 from halfwidth.model.ids import MAX_KINDS
 from halfwidth.model.times import parse_zone
 
-Preset = Literal["halfwidth", "segment", "growthbook", "eppo", "statsig", "unleash", "posthog", "opentelemetry"]
+Preset = Literal["halfwidth", "segment", "growthbook", "eppo", "statsig", "unleash", "posthog", "opentelemetry", "ga4"]
 
 MAX_MAPPINGS = 32
 

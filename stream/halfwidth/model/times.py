@@ -62,7 +62,7 @@ def parse_time(value: object, zone: tzinfo = UTC) -> int:
         if _NUMBER.fullmatch(text):
             return parse_time(float(text) if "." in text else int(text))
         try:
-            return from_datetime(datetime.fromisoformat(text.upper()), zone)
+            return from_datetime(datetime.fromisoformat(text.upper().replace(" UTC", "Z")), zone)
         except ValueError:
             pass
     elif isinstance(value, int | float) and not isinstance(value, bool) and 0 <= value < MICROSECONDS_UNTIL:

@@ -14,7 +14,7 @@ from halfwidth.model.events import MAX_VALUE, parse_value
 from halfwidth.offline.files.chunks import Cells, cell_error, cells_at, distinct
 from halfwidth.stats.arrays import Flags, Floats
 
-MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "\\n"}
+MISSING = {"", "na", "n/a", "#n/a", "#null!", "<na>", "nan", "nat", "null", "none", "\\n"}
 _WORDS = {"true": 1.0, "t": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "f": 0.0, "no": 0.0, "n": 0.0}
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: a thousand and more, or one and a bit?
 _WRITTEN_WITH = {

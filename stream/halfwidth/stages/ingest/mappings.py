@@ -69,7 +69,7 @@ def value_from(found: Sequence[Any], choices: Choices, preset: str | None) -> An
     fallback: Any = next((each.constant for each in choices if isinstance(each, Constant)), None)
     fallback = default_value() if found and fallback == "1" else fallback
     value = next((each for each in map(filled, found) if each is not None), None)
-    if preset == "statsig" and fallback and (value is None or _is_label(value)):
+    if preset in ("statsig", "ga4") and fallback and (value is None or _is_label(value)):
         return fallback
     return fallback if value is None and all(each is ABSENT for each in found) else value
 
@@ -81,7 +81,7 @@ def _map_at(event: Fields, paths: Paths | dict[str, Paths]) -> Any:
 
 
 def _is_label(value: object) -> bool:
-    """Statsig's value may be text such as a product's name."""
+    """Statsig's and GA4's value may be text such as a product's name."""
     if not isinstance(value, str):
         return False
     try:

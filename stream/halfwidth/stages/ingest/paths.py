@@ -12,14 +12,18 @@ ABSENT: Any = object()
 
 
 def find(event: Any, path: str) -> Any:
-    """A dot may be nesting or part of a key, a number is a list's index, and an object may be JSON inside a string."""
+    """A dot may be nesting or part of a key, and an object may be JSON inside a string.
+
+    A list's item goes by its index, or by its `key` if it has that and a `value`.
+    """
     if isinstance(event, str) and event.startswith("{"):
         try:
             event = decode_object(event.encode(errors="replace"))
         except InputError:
             return ABSENT
     if isinstance(event, list):
-        event = {str(index): item for index, item in enumerate(event)}
+        pairs = (item for item in reversed(event) if isinstance(item, dict) and isinstance(item.get("key"), str))
+        event = {pair["key"]: pair.get("value") for pair in pairs} | {str(at): item for at, item in enumerate(event)}
     if not isinstance(event, dict):
         return ABSENT
     if path in event:

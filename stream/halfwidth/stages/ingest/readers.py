@@ -8,6 +8,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 import msgspec
 
 from halfwidth.model import times
+from halfwidth.model.dates import parse_timestamp
 from halfwidth.model.errors import InputError
 from halfwidth.model.events import MAX_RECORD_BYTES, Assignment, Outcome, assignment_from, outcome_from, parse_name
 from halfwidth.model.ids import PLACEHOLDERS
@@ -140,7 +141,7 @@ class _NativeReader(Generic[Event]):
             if type(stamp) is int and earliest <= stamp <= latest:
                 event.timestamp = stamp * 1000
             else:
-                dated(event, None if stamp is None else times.parse_time(stamp), record, now)
+                dated(event, None if stamp is None else parse_timestamp(stamp), record, now)
         return events
 
     def _event(self, text: bytes, record: Record, now: int) -> Event:
@@ -148,7 +149,7 @@ class _NativeReader(Generic[Event]):
             check_text(text)
             event: Event = self._decode(text)
             if PLACEHOLDERS.isdisjoint([event.unit_id, *(event.ids or {}).values()]):
-                return dated(event, None if event.timestamp is None else times.parse_time(event.timestamp), record, now)
+                return dated(event, None if event.timestamp is None else parse_timestamp(event.timestamp), record, now)
         except (msgspec.DecodeError, InputError):
             pass
         fields = decode_object(text)

@@ -19,7 +19,10 @@ SOME = 0.25  # as far off as a time zone is, so that one wrong producer of sever
 BARE_DATES, SAME_DAY_SHARE = 0.3, 0.05
 
 _ZONE = 30 * MINUTE
-_LOCAL_TIME = "a producer may write local time, which `timezone` on its source mends; or set a `delay`"
+_LOCAL_TIME = (
+    "a producer may write local time: for text without a zone, set `timezone` on its source; for epoch numbers, "
+    "mend the producer, or move the metric's window by as much with `delay`"
+)
 _PAIRS = sorted(
     ((low, high) for low in EDGES[2:] for high in EDGES[2:] if low < high and (high - low <= HOUR or high == 0)),
     key=lambda pair: pair[1] - pair[0],

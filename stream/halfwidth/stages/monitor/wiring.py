@@ -70,7 +70,8 @@ def _of_assignments(tracker: Tracker) -> Iterator[WiringAlert]:
         yield WiringAlert(
             "future_assignments",
             f"{event.ahead / event.read:.0%} of the assignments to {label} are dated over 30 minutes after they were "
-            "read, so their windows begin too late; mend the producer's clock, or set `timezone` on its source.",
+            "read, so their windows begin too late; mend the producer's clock, or if it writes local time as text "
+            "without a zone, set `timezone` on its source.",
         )
     if (unknown := sum(tally.unknown_variants.values())) >= FEWEST and unknown > TOLERATED * event.used > 0:
         commonest = sorted(tally.unknown_variants.items(), key=lambda each: -each[1])[:5]
