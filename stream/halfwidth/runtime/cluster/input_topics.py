@@ -4,6 +4,7 @@ import asyncio
 import multiprocessing
 import os
 import signal
+import threading
 from collections import deque
 from collections.abc import Collection
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
@@ -81,7 +82,7 @@ _adopted: list[_Decoder] = []
 
 
 def _adopt(decoder: _Decoder) -> None:
-    if multiprocessing.parent_process():
+    if threading.current_thread() is threading.main_thread():  # of a pool's process
         signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends its children
     _adopted[:] = [decoder]
 
