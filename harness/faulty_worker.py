@@ -56,7 +56,8 @@ def pause_before_commit(transactions, outputs, changelog, changes, group_offset)
 def repeat_or_drop(task, fetch):
     if task.owned is None or not fetch.batches or (task.spec.stage_name != "monitor" and fetch.start % 2):
         return False
-    if armed("repeat_fetch"):
+    # A repeated assignment changes nothing, but a repeat of join's input has outcomes in it, which then count twice.
+    if (not TAKE_OUT or task.spec.stage_name == "join") and armed("repeat_fetch"):
         task.owned.feed.read_again(max(0, fetch.start - 30))
     return armed("drop_fetch")
 

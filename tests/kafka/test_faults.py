@@ -19,4 +19,4 @@ def test_a_killed_and_a_frozen_leader_leave_the_results_exact(java, tmp_path):
 )
 def test_the_run_fails_when_a_guard_is_taken_out(java, tmp_path, guard, faults):
     problems, _ = run_faults(tmp_path, 1, faults, take_out=guard)
-    assert any(" gave " in problem for problem in problems), problems
+    assert any(" gave " in problem or " stopped 2 times" in problem for problem in problems), problems
