@@ -50,7 +50,9 @@ def test_a_definition_that_a_library_chokes_on_is_refused():
     assert (list(bench.statuses), "deadline" in bench.rejected[0].reason) == (["e"], True)
 
 
-@pytest.mark.parametrize("where", ["halfwidth.model.fields.parse_date", "halfwidth.stages.monitor.tracker.design_of"])
+@pytest.mark.parametrize(
+    "where", ["halfwidth.model.fields.parse_timestamp", "halfwidth.stages.monitor.tracker.design_of"]
+)
 def test_any_unforeseen_error_refuses_that_definition_alone(monkeypatch, where):
     bench = Bench(definition(max_units=1))
     with monkeypatch.context() as patch:
