@@ -107,6 +107,9 @@ def stack(programs, deploy, kafka, tmp_path_factory):
         until(
             lambda: stack.query(f"sum(halfwidth_experiment_counted_units) == {sum(UNITS.values()) - UNITS['enrolled']}")
         )
+        # No unit of this one counts, so the wait above says nothing of its status.
+        enrolled = f'sum(halfwidth_experiment_enrolled_units{{experiment="enrolled"}}) == {UNITS["enrolled"]}'
+        until(lambda: stack.query(enrolled))
         yield stack
 
 

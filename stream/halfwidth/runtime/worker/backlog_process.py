@@ -56,6 +56,7 @@ class BacklogProcess:
         self._connection: Connection | None = None  # once the process is up
         self._submitted: WeakKeyDictionary[Inbox, _Answer | None] = WeakKeyDictionary()
         self._may_start_at = 0.0 if _cores() > 1 else float("inf")
+        self._is_closed = False
 
     async def step(self, place: Place, inbox: Inbox, clock: Callable[[], BrokerTime]) -> Round | None:
         """None where the task is to take the step itself: there is no backlog, or the process is not up."""
@@ -79,7 +80,7 @@ class BacklogProcess:
         return self._receiver.submit(self._answer, connection)
 
     def close(self) -> None:
-        self._may_start_at = float("inf")
+        self._may_start_at, self._is_closed = float("inf"), True
         self._end()
 
     def _start(self) -> None:
@@ -92,7 +93,8 @@ class BacklogProcess:
             connection.recv()
             self._connection = connection
         except (OSError, EOFError) as error:
-            log.warning("can't start a second process, so a backlog is read on one core: %r", error)
+            if not self._is_closed:  # which ends a process that is still starting
+                log.warning("can't start a second process, so a backlog is read on one core: %r", error)
 
     def _answer(self, connection: Connection) -> tuple[Round, int] | None:
         with suppress(OSError, EOFError):
