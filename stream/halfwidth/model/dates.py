@@ -28,11 +28,12 @@ def order_in(text: str) -> DateOrder | None:
 def parse_timestamp(value: object, zone: tzinfo = UTC) -> int:
     """A time that stands alone, with no column to show the order of day and month."""
     if isinstance(value, str) and len(text := value.strip()) <= _LONGEST:
-        return parse_date(text, order_in(text), zone)
+        return parse_date(text, None, zone)
     return times.parse_time(value, zone)
 
 
 def parse_date(text: str, order: DateOrder | None, zone: tzinfo = UTC) -> int:
+    """Without an `order`, the text must show its own."""
     if _COMPACT.fullmatch(text):
         return _spelled_out(text, zone, day_first=False)
     try:
@@ -41,7 +42,7 @@ def parse_date(text: str, order: DateOrder | None, zone: tzinfo = UTC) -> int:
         pass
     if not _FOUR_DIGIT_YEAR.search(text):
         raise InputError(f"{quoted(text)} is not a date with a four-digit year, such as 2026-03-01")
-    match = _YEAR_LAST.search(text)
+    match, order = _YEAR_LAST.search(text), order or order_in(text)
     if match and order is None and int(match[1]) != int(match[3]):
         raise InputError(
             f"{quoted(text)} may have the day or the month first; write the year first, or for a table use --date-order"
