@@ -117,8 +117,10 @@ class Client:
             await ensure(admin, self.topics, ["experiments"], Layout(replication=replication))
         messages = []
         for each in experiments:
-            amendment = Command(each.id, "amend", msgspec.json.decode(value := each.to_json()))
-            messages.append((each.id, each.id, msgspec.json.encode(amendment) if each.id in amended else value))
+            value = each.to_json()
+            if each.id in amended:
+                value = msgspec.json.encode(Command(each.id, "amend", msgspec.json.decode(value)))
+            messages.append((each.id, each.id, value))
         await self._publish(messages)
 
     async def notes_on_the_log(self, experiments: list[Experiment]) -> dict[str, str]:
