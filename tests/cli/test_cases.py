@@ -33,6 +33,11 @@ def test_every_order_of_an_export_is_read(shared, tmp_path, monkeypatch, name):
     assert (result["tallies"]["events"]["order"]["read"], result["doubts"]) == (orders, [])
 
 
+def test_a_file_for_each_variant_gives_the_result_of_all_the_rows(shared, tmp_path, monkeypatch):
+    result = replayed(shared, tmp_path, monkeypatch, "a_file_for_each_variant")
+    assert (result["n"], result["stop"], result["warnings"]) == (1000, None, {})
+
+
 def test_spss_nulls_are_missing(shared, tmp_path, monkeypatch):
     result = replayed(shared, tmp_path, monkeypatch, "spss_nulls")
     assert (result["n"], result["tallies"]["missing_values"]) == (1980, {"score": 20})

@@ -102,6 +102,7 @@ def test_a_bad_definition_names_the_key(defined, message):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.filterwarnings("ignore::UnicodeWarning")
 def test_a_file_keeps_the_text_that_was_typed(tmp_path, encoding):
     (path := tmp_path / "e.yaml").write_bytes(YAML.replace("\n", "\r\n").encode(encoding))
     read = load_experiment(path)

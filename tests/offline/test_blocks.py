@@ -27,7 +27,7 @@ CELLS = ["a", "12", "é", "", " b", '"x,y"', '"say ""hi"""', '"two\nlines"', '5"
 
 
 def stream_of(text):
-    return streams.Stream(io.BytesIO(text.encode()))
+    return streams.Stream(io.BytesIO(text.encode()), "", streams.Opener())
 
 
 @pytest.fixture
@@ -71,7 +71,8 @@ def test_numbers_in_arrow_and_in_lists(cells, expected):
 
 
 def read(text, kind="outcomes", **keys):
-    parts = list(EventFiles(Experiment.parse(windowed("sum", **keys))).read_stream(stream_of(text), kind))
+    files, stream = EventFiles(Experiment.parse(windowed("sum", **keys))), stream_of(text)
+    parts = [events for _, events in files.read([stream], stream.is_json, kind)]
     events = [each for part in parts for each in part.assignments + part.outcomes]
     return events, [(each.offset, each.reason) for part in parts for each in part.unusable]
 

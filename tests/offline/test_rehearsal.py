@@ -134,7 +134,7 @@ def test_events_that_go_through_the_disk_give_the_same(past, monkeypatch):
 
     def result():
         with EventLog(Selection(to_read(experiment, "visit"))) as log:
-            log.add(EventFiles(log.experiment).select(past[0], "outcomes", log.selection, lambda *_: None))
+            log.add(EventFiles(log.experiment).select([past[0]], "outcomes", log.selection, lambda *_: None))
             return Rehearsal(experiment, log, "visit", None).run(FIRST * 10**6).launches
 
     in_memory = result()

@@ -64,12 +64,12 @@ def read_files(log: "EventLog", files: Files, until: int) -> "tuple[EventReplay,
     from halfwidth.offline.files.events import select_mapped
     from halfwidth.offline.selection import Origin
 
-    reader = files.reader(log.experiment)
     with views.progress("Reading") as on_progress:
-        log.add(files.select_plain(reader, log.selection, on_progress))
+        log.add(files.select_plain(log.selection, on_progress))
         for number, (path, source) in enumerate(files.split()[1], 1):
-            log.add(select_mapped(path, Origin(f"{path.name} (file {number})"), source, log.selection, on_progress))
-    return EventReplay(log, until, is_of_files=True), reader.notes
+            origin = Origin(f"{path.name} (file {number})")
+            log.add(select_mapped(files.opener, path, origin, source, log.selection, on_progress))
+    return EventReplay(log, until, is_of_files=True), files.opener.notes
 
 
 def read_topics(
@@ -80,7 +80,7 @@ def read_topics(
     from halfwidth.cli import views
     from halfwidth.runtime.cluster.input_topics import InputTopics
 
-    if files.columns or files.preset or files.timezone or files.normalize_ids:
+    if files.columns or files.preset or files.timezone or files.normalize_ids or files.opener.encoding:
         raise InputError("--from-kafka reads as the worker does; say how in its --sources, and not by flags for files")
     topics = InputTopics(client, files.sources, registry)
     with views.progress("Reading") as on_progress:

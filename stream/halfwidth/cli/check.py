@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from collections.abc import Iterator
 
     from halfwidth.model.experiment import Experiment
-    from halfwidth.offline.files.events import EventFiles
     from halfwidth.offline.files.streams import OnProgress
     from halfwidth.offline.selection import Selected, Selection
     from halfwidth.runtime.cluster.client import Client
@@ -63,6 +62,7 @@ def check(
     from halfwidth.model.definition_files import load_experiments
 
     limit = limit or (_RUN if experiment else _SHOWN)
+    files.opener.keeps_json_bytes = True
     if files.paths and not experiment:
         raise InputError("--assignments and --outcomes need --experiment")
     if is_offline := bool(file or files.paths or files.events):
@@ -73,12 +73,13 @@ def check(
         _show_wiring(
             load_experiments(experiment, library), sample, files, None if is_offline else client, limit, as_json
         )
-        return
-    verdicts = [each for name, (reader, records) in sample.items() for each in _verdicts(name, reader, records)]
-    if as_json:
-        views.print_json(verdicts)
     else:
-        views.console.print(views.of_verdicts(verdicts))
+        verdicts = [each for name, (reader, records) in sample.items() for each in _verdicts(name, reader, records)]
+        if as_json:
+            views.print_json(verdicts)
+        else:
+            views.console.print(views.of_verdicts(verdicts))
+    views.print_notes(dict.fromkeys(files.opener.notes))
 
 
 def _from_files(
@@ -91,7 +92,8 @@ def _from_files(
     sample: _Sample = {}
     for number, (path, source) in enumerate(mapped + files.split()[1], 1):
         reader = MappedReader(source, registry.schemas if registry else None, from_file=keeps_undated)
-        sample[f"{path} (file {number})" if str(path) in sample else str(path)] = reader, read_sample(path, limit)
+        name = f"{path} (file {number})" if str(path) in sample else str(path)
+        sample[name] = reader, read_sample(files.opener, path, limit)
     return sample
 
 
@@ -150,10 +152,9 @@ def _show_wiring(
     late = asyncio.run(client.notes_on_the_log(experiments)) if client else {}
     for experiment in experiments:
         with views.progress("Checking") as on_progress:
-            read = partial(_selected, sample, files, tables := files.reader(experiment), on_progress)
+            read = partial(_selected, sample, files, on_progress)
             results.append(check_wiring(experiment, read, idle, on_progress, Cuts(cut) if client else Cuts((), cut)))
         results[-1].notes += [late[experiment.id]] if experiment.id in late else []
-        views.print_notes(tables.notes)
     if as_json:
         views.print_json(results[0] if len(results) == 1 else results)
     else:
@@ -167,13 +168,13 @@ def _is_cut(records: "list[Record]", limit: int, is_of_a_topic: bool) -> bool:
 
 
 def _selected(
-    sample: "_Sample", files: Files, tables: "EventFiles", on_progress: "OnProgress", selection: "Selection"
+    sample: "_Sample", files: Files, on_progress: "OnProgress", selection: "Selection"
 ) -> "Iterator[Selected]":
     from halfwidth.offline.selection import Origin
 
     for name, (reader, records) in sample.items():
         yield from selection.of_records(Origin(name), reader, records)
-    yield from files.select_plain(tables, selection, on_progress)
+    yield from files.select_plain(selection, on_progress)
 
 
 def _verdicts(where: str, reader: "Reader", records: "list[Record]") -> "Iterator[dict[str, Any]]":

@@ -2,29 +2,29 @@
 
 from dataclasses import dataclass
 from datetime import UTC
+from glob import glob
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from halfwidth.cli import access, options
-from halfwidth.cli.options import FILE, option
+from halfwidth.cli.options import FILES, option
 from halfwidth.model.times import parse_zone
 
 if TYPE_CHECKING:
     from collections.abc import Iterator
 
     from halfwidth.model.events import Spelling
-    from halfwidth.model.experiment import Experiment
     from halfwidth.model.sources import Source
     from halfwidth.offline.files.event_builder import Kind
-    from halfwidth.offline.files.events import EventFiles
-    from halfwidth.offline.files.streams import OnProgress
+    from halfwidth.offline.files.streams import OnProgress, Opener
     from halfwidth.offline.selection import Selected, Selection
 
 
 @dataclass
 class Files:
-    paths: "dict[Kind, Path]"
-    events: tuple[str, ...]
+    paths: "dict[Kind, list[Path]]"
+    events: list[tuple[str | None, Path]]  # each with its topic
+    opener: "Opener"
     sources: "list[Source]"
     preset: str | None
     columns: dict[str, str]
@@ -48,28 +48,23 @@ class Files:
             update={"timezone": timezone, "normalize_ids": source.normalize_ids or self.normalize_ids}
         )
 
-    def split(self) -> "tuple[dict[Kind, Path], list[tuple[Path, Source]]]":
+    def split(self) -> "tuple[dict[Kind, list[Path]], list[tuple[Path, Source]]]":
         """The files in halfwidth's own shape, and those that a source reads."""
-        paths, named = dict(self.paths), [text.rpartition("=") for text in self.events]
-        mapped = [(Path(path), self.source(topic or None)) for topic, _, path in named]
+        paths, mapped = dict(self.paths), [(path, self.source(topic)) for topic, path in self.events]
         # Without --events, the mapping is meant for the other files, as far as it knows their kind of event.
         for kind in () if self.events else self.paths:
             offered = [self.source(None)] if self.preset else map(self.respelled, self.sources)
             if source := next((each for each in offered if getattr(each, kind)), None):
                 other = "outcomes" if kind == "assignments" else "assignments"
-                mapped.append((paths.pop(kind), source.model_copy(update={other: []})))
+                mapped += [(path, source.model_copy(update={other: []})) for path in paths.pop(kind)]
         return paths, mapped
 
-    def reader(self, experiment: "Experiment") -> "EventFiles":
+    def select_plain(self, selection: "Selection", on_progress: "OnProgress") -> "Iterator[Selected]":
         from halfwidth.offline.files.events import EventFiles
 
-        return EventFiles(experiment, self.columns, self.date_order, self.spelling)
-
-    def select_plain(
-        self, reader: "EventFiles", selection: "Selection", on_progress: "OnProgress"
-    ) -> "Iterator[Selected]":
-        for kind, path in self.split()[0].items():
-            yield from reader.select(path, kind, selection, on_progress)
+        reader = EventFiles(selection.experiment, self.columns, self.date_order, self.spelling, self.opener)
+        for kind, paths in self.split()[0].items():
+            yield from reader.select(paths, kind, selection, on_progress)
 
 
 def spelling(timezone: str | None, normalize_ids: bool) -> "Spelling":
@@ -79,15 +74,32 @@ def spelling(timezone: str | None, normalize_ids: bool) -> "Spelling":
 
 
 def _gather(arguments: dict[str, Any]) -> None:
+    from halfwidth.offline.files.streams import Opener, parts_of
+
     take = arguments.pop
-    paths: dict[Any, Path] = {kind: path for kind in ("assignments", "outcomes") if (path := take(kind))}
-    rest = "events", "sources", "preset", "columns", "date_order", "timezone", "normalize_ids"
-    arguments["files"] = Files(paths, *map(take, rest))
+    paths: dict[Any, list[Path]] = {
+        kind: parts_of(each) for kind in ("assignments", "outcomes") if (each := take(kind))
+    }
+    events = [(topic, part) for topic, path in map(_with_topic, take("events")) for part in parts_of([path])]
+    rest = "sources", "preset", "columns", "date_order", "timezone", "normalize_ids"
+    arguments["files"] = Files(paths, events, Opener(take("encoding")), *map(take, rest))
+
+
+def _with_topic(text: str) -> tuple[str | None, Path]:
+    """A warehouse's folders have names such as `day=1`."""
+    topic, _, path = text.partition("=")
+    is_a_path = not path or Path(text).exists() or glob(text)  # noqa: PTH207
+    return (None, Path(text)) if is_a_path else (topic or None, Path(path))
 
 
 files = options.stacked(
-    option("--assignments", type=FILE, help="A file that says who got which variant."),
-    option("--outcomes", type=FILE, help="A file that says what they then did."),
+    option(
+        "--assignments",
+        type=FILES,
+        multiple=True,
+        help="A file that says who got which variant. For many parts: a folder, a quoted pattern, or the flag again.",
+    ),
+    option("--outcomes", type=FILES, multiple=True, help="A file that says what they then did, or its parts."),
     option(
         "--events",
         multiple=True,
@@ -98,6 +110,7 @@ files = options.stacked(
     access.preset,
     options.columns,
     options.date_order,
+    options.encoding,
     options.spelling,
     access.gathering(_gather),
 )

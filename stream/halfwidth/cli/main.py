@@ -4,6 +4,7 @@ import logging
 import os
 import signal
 import sys
+import warnings
 from io import TextIOWrapper
 from typing import NoReturn
 
@@ -56,6 +57,7 @@ def main() -> None:
     sys.meta_path.insert(0, _NoPandas())
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # no matrix here is large, and its idle threads spin
     logging.getLogger().addHandler(logging.NullHandler())  # a command's own message says it better
+    warnings.showwarning = lambda message, *_, **__: click.echo(message, err=True)  # without a line of our source
     if isinstance(sys.stdout, TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # where the locale lacks a character
     for number in (signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):  # Windows has no SIGHUP

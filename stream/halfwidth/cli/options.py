@@ -1,5 +1,6 @@
 """Options that several commands share. Each can also be set as a `HALFWIDTH_*` variable."""
 
+import codecs
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from halfwidth.model.errors import InputError
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 FILE = click.Path(dir_okay=False, allow_dash=True, path_type=Path)
+FILES = click.Path(allow_dash=True, path_type=Path)  # a file, or a folder or pattern of the parts of one
 FOLDER = click.Path(file_okay=False, path_type=Path)
 PUBLIC_TOPICS = ("experiments", "assignments", "outcomes", "stops", "alerts", "status", "rejected")
 PORT = click.IntRange(1, 65535)
@@ -72,6 +74,14 @@ def _zone(context: click.Context, parameter: click.Parameter, name: str | None) 
         raise click.BadParameter(str(error)) from None
 
 
+def _encoding(context: click.Context, parameter: click.Parameter, name: str | None) -> str | None:
+    try:
+        "a".encode(name or "utf-8")  # `lookup` alone would take base64
+        return name and codecs.lookup(name).name
+    except (LookupError, ValueError):
+        raise click.BadParameter(f"{name!r} is no encoding; give one such as windows-1250") from None
+
+
 def moment(context: click.Context, parameter: click.Parameter, text: str | None) -> int | None:
     if text is None:
         return None
@@ -130,6 +140,12 @@ columns = option(
 )
 date_order = option(
     "--date-order", type=click.Choice(["dmy", "mdy"]), help="Whether 01/02/2026 has the day or the month first."
+)
+encoding = option(
+    "--encoding",
+    callback=_encoding,
+    metavar="NAME",
+    help="The encoding of the data files that are in neither UTF-8 nor UTF-16.  [default: windows-1252]",
 )
 spelling = stacked(
     option("--timezone", callback=_zone, metavar="ZONE", help="The zone of times that name none.  [default: UTC]"),

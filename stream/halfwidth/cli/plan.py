@@ -27,7 +27,7 @@ _RATE = options.Share(options.Between(1e-9, 1 - 1e-9))
 @option("--rate", type=_RATE, help="Today's rate of a yes-or-no metric, as 0.03 or 3%.")
 @option("--sd", type=options.Between(1e-30, 1e30), help="Today's standard deviation of an amount, such as revenue.")
 @option("--mean", type=options.Between(-1e30, 1e30), help="That amount's mean, which --relative needs.")
-@option("--pilot", type=FILE, help="A table with a row for each past unit, to learn the metric from.")
+@option("--pilot", type=options.FILES, help="A table with a row for each past unit, to learn the metric from.")
 @option("--metric", metavar="NAME", default="value", help="The metric's name, and its column in the pilot.")
 @option("--half-width", type=options.Share(), help="The margin of error to reach, as 0.005 or 0.5%.")
 @option("--effect", type=options.Share(), help="The change to detect, as 0.01 or 1%. It is added to the rate.")
@@ -107,7 +107,7 @@ def _estimate(defined: "Experiment", flags: dict[str, Any], as_json: bool) -> st
         raise InputError("a rehearsal on past events needs --enrol-on, the outcome at which a unit would enrol")
     if rate and not (units or file):
         plan_wording.check_targets(defined, rate)
-    table = views.pilot(defined, flags["pilot"], files.columns) if flags["pilot"] else None
+    table = views.pilot(defined, flags["pilot"], files.columns, files.opener.encoding) if flags["pilot"] else None
     experiment = _described(defined, flags)
 
     def plan_of(experiment: "Experiment") -> Plan:

@@ -1,6 +1,7 @@
 """`halfwidth replay`."""
 
 import gc
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -23,7 +24,7 @@ _DATA_SUFFIXES = (".csv", ".tsv", ".jsonl", ".ndjson", ".parquet", ".xlsx", ".gz
 
 @click.command(cls=options.Command)
 @click.argument("file", type=FILE)
-@click.argument("data", type=FILE, required=False)
+@click.argument("data", type=options.FILES, nargs=-1)
 @options.library
 @event_files.files
 @option("--variant-column", metavar="NAME", help="The column of each row's variant.  [default: variant]")
@@ -39,7 +40,7 @@ _DATA_SUFFIXES = (".csv", ".tsv", ".jsonl", ".ndjson", ".parquet", ".xlsx", ".gz
 @options.as_json
 def replay(
     file: Path,
-    data: Path | None,
+    data: tuple[Path, ...],
     library: tuple[Path, ...],
     files: Files,
     variant_column: str | None,
@@ -61,9 +62,10 @@ def replay(
 
         halfwidth replay checkout.yaml units.csv --report checkout.html
 
-    It may be CSV, TSV, Excel, JSON or Parquet, gzipped or not, or - for standard input. If you have events and no such
-    table, give --assignments and --outcomes, or --events, in place of DATA. With --from-kafka and the worker's
-    --sources, it tries the definition on the events in your topics, and changes nothing there.
+    It may be CSV, TSV, Excel, JSON or Parquet, gzipped or not, or - for standard input. Several files, or a
+    folder of them, are read as one. If you have events and no such table, give --assignments and --outcomes, or
+    --events, in place of DATA. With --from-kafka and the worker's --sources, it tries the definition on the events in
+    your topics, and changes nothing there.
     """
     experiment = _load(file, library)  # before the slow imports, so that a refusal comes soon
 
@@ -75,13 +77,16 @@ def replay(
     if sum(map(bool, (data, files.paths or files.events, from_kafka))) != 1 or (
         len(files.paths) == 1 and not files.events
     ):
-        raise InputError("give a table as DATA, or --events, or both --assignments and --outcomes, or --from-kafka")
+        cure = "; for events in many parts, give their folder or put the pattern in quotes" * bool(data)
+        raise InputError(
+            f"give a table as DATA, or --events, or both --assignments and --outcomes, or --from-kafka{cure}"
+        )
     named = {"variant": variant_column, "unit_id": unit_column, "timestamp": time_column}
     if data:
         _check_flags_of_table(files, time_column, until, asked)
         _replay_table(experiment, data, files, named, report, plot, as_json)
         return
-    inputs = [*files.paths.values(), *(Path(each.rpartition("=")[2]) for each in files.events)]
+    inputs = [*chain(*files.paths.values()), *(path for _, path in files.events)]
     if asked.units_output and asked.units_output.resolve() in [each.resolve() for each in inputs]:
         raise InputError(f"--units-output would write over {asked.units_output}, which has the events")
     files.columns = {name: column for name, column in named.items() if column} | files.columns
@@ -122,7 +127,7 @@ def _check_flags_of_table(files: Files, time_column: str | None, until: str | No
 
 def _replay_table(
     experiment: "Experiment",
-    data: Path,
+    data: tuple[Path, ...],
     files: Files,
     named: dict[str, str | None],
     report: Path | None,
@@ -130,14 +135,15 @@ def _replay_table(
     as_json: bool,
 ) -> None:
     from halfwidth.cli import views
+    from halfwidth.offline.files.streams import parts_of
     from halfwidth.offline.table_replay import Columns, TableReplay, replay_table
 
     variant, zone = named["variant"] or "variant", files.spelling.zone
     columns = Columns(variant, named["unit_id"], files.columns, named["timestamp"], files.date_order, zone)
     table = TableReplay(experiment, columns, bool(plot or report), with_whole=bool(report or not as_json))
     with views.progress("Replaying") as on_progress:
-        history = replay_table(table, data, on_progress)
-    analysis.show(history, table.replayed(history[-1]), report, plot, as_json)
+        history = replay_table(table, parts_of(data), files.opener, on_progress)
+    analysis.show(history, table.replayed(history[-1], files.opener.notes), report, plot, as_json)
 
 
 def _load(file: Path, library: tuple[Path, ...]) -> "Experiment":

@@ -14,30 +14,32 @@ if TYPE_CHECKING:
 
 
 @click.command(cls=options.Command)
-@click.argument("file", type=FILE)
+@click.argument("files", metavar="FILE...", type=options.FILES, nargs=-1, required=True)
 @option("--to", required=True, metavar="TOPIC", help="`assignments`, `outcomes`, or a topic's own name.")
 @option("--create", is_flag=True, help="Create the topic if it is missing.")
 @option("--experiment", type=FILE, help="A definition, to fill in the experiment or metric that a table leaves out.")
 @options.library
 @options.columns
 @options.date_order
+@options.encoding
 @options.spelling
 @access.cluster("assignments", "outcomes")
 @options.as_json
 def send(
-    file: Path,
+    files: tuple[Path, ...],
     to: str,
     create: bool,
     experiment: Path | None,
     library: tuple[Path, ...],
     columns: dict[str, str],
     date_order: Literal["dmy", "mdy"] | None,
+    encoding: str | None,
     timezone: str | None,
     normalize_ids: bool,
     client: "Client",
     as_json: bool,
 ) -> None:
-    """Publish a file of events to Kafka.
+    """Publish files of events to Kafka.
 
     Each line of JSON is sent as it is. Each row of a table becomes an assignment or an outcome.
     """
@@ -47,6 +49,7 @@ def send(
     from halfwidth.model.definition_files import load_experiment
     from halfwidth.offline.files.events import FIELDS, EventFiles
     from halfwidth.offline.files.samples import records_in
+    from halfwidth.offline.files.streams import Opener, parts_of
 
     topic = client.topics[to] if to in FIELDS else to
     tables = EventFiles(
@@ -54,10 +57,11 @@ def send(
         columns,
         date_order,
         spelling(timezone, normalize_ids),
+        Opener(encoding),
     )
     with views.progress("Sending") as on_progress:
-        sent = asyncio.run(client.send_all(topic, records_in(file, to, tables, on_progress), create))
-    views.print_notes(tables.notes)
+        sent = asyncio.run(client.send_all(topic, records_in(parts_of(files), to, tables, on_progress), create))
+    views.print_notes(tables.opener.notes)
     if as_json:
         views.print_json({"topic": topic, "records": sent})
     else:

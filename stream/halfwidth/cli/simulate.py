@@ -32,9 +32,10 @@ def _by_metric(flag: str, text: str) -> options.Decorator:
     metavar="NAME:NUMBERS",
     help="bernoulli:RATE, normal:MU,SIGMA, lognormal:MU,SIGMA or zero-inflated:RATE,MU,SIGMA.",
 )
-@option("--data", type=FILE, help="A table of your own units, to resample.")
+@option("--data", type=options.FILES, help="A table of your own units, to resample.")
 @options.library
 @options.columns
+@options.encoding
 @_by_metric("--effect", "Added to every treatment.  [default: none]")
 @_by_metric("--weekend-effect", "The effect on Saturdays and Sundays, in UTC.  [default: --effect]")
 @_by_metric("--weekend-shift", "Added to every variant on those days.")
@@ -54,6 +55,7 @@ def simulate(
     data: Path | None,
     library: tuple[Path, ...],
     columns: dict[str, str],
+    encoding: str | None,
     units_per_day: float | None,
     start: int | None,
     ignore_phases: bool,
@@ -94,7 +96,7 @@ def simulate(
     if process:
         population: Population = Drawn(design.estimands, [numbered(process)] * len(experiment.metrics))
     elif data:
-        raised = partial(Resampled, design.estimands, views.pilot(experiment, data, columns))
+        raised = partial(Resampled, design.estimands, views.pilot(experiment, data, columns, encoding))
         population = _population(experiment, raised, sizes, traffic)
     else:
         around = partial(Drawn.around, design.estimands, parse_distribution(distribution or ""))

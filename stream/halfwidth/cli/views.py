@@ -55,12 +55,13 @@ def progress(label: str) -> Iterator[Callable[[int, int | None], None]]:
         yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
-def pilot(experiment: Experiment, path: Path, renamed: Mapping[str, str]) -> Floats:
+def pilot(experiment: Experiment, path: Path, renamed: Mapping[str, str], encoding: str | None) -> Floats:
     """Read a table of past units, and say what is missing from it."""
+    from halfwidth.offline.files.streams import Opener
     from halfwidth.offline.pilot import read_pilot  # only now, as pyarrow is slow to load
 
     with progress("Reading") as on_progress:
-        values, notes = read_pilot(experiment, path, renamed, on_progress)
+        values, notes = read_pilot(experiment, path, renamed, Opener(encoding), on_progress)
     print_notes(notes)
     for name, missing in zip(experiment.column_names, np.isnan(values).sum(axis=0), strict=False):
         if missing:
@@ -165,7 +166,7 @@ def notes_of(replayed: "Replayed") -> Iterator[str]:
     for each in sorted(replayed.of_all_rows, key=lambda each: (each.verdict != "worse", -each.size))[:_MOST_TOLD]:
         yield f"All the rows give, for {each.label}: {each.figures}. Their verdict: {each.badge.text.lower()}."
     yield from replayed.later_warnings + replayed.notes
-    if replayed.in_file_order:
+    if replayed.order != "time":
         yield "To order the rows by date, give --time-column."
     if replayed.status.tallies.windows_past_data:
         yield "To leave out the windows that end after the last event, give --until."

@@ -1,8 +1,8 @@
 """Reads the YAML and JSON that people write by hand, keeping every scalar as the text they typed."""
 
-import codecs
 import json
 import sys
+import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
@@ -13,6 +13,7 @@ import yaml
 from halfwidth.model.errors import InputError, quoted
 from halfwidth.model.events import MAX_DEPTH, MAX_RECORD_BYTES
 
+_ENCODINGS = "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"
 _NULLS = {"", "~", "null", "Null", "NULL"}
 _MAX_NODES = 200_000  # after aliases are expanded
 _MAX_ENTRIES = 12_000  # of one list or mapping; more definitions than that don't fit in a file
@@ -42,22 +43,21 @@ def load_documents(
     return [document for document in documents if document is not None]
 
 
-def encoding_of(head: bytes) -> tuple[str, str]:
-    """The encoding of a file that starts with these bytes, and its error handler."""
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16", "strict"
-    if head[:2].count(0) == 1:
-        return "utf-16-be" if head[0] == 0 else "utf-16-le", "strict"
-    return "utf-8-sig", "halfwidth-windows"
+def encoding_of(data: bytes) -> str:
+    import chardet  # slow to load, and most files are plain ASCII
+
+    found = chardet.detect(data, max_bytes=len(data), compat_names=False, include_encodings=_ENCODINGS)
+    return found["encoding"] or "utf-8"
 
 
-def _as_windows(error: UnicodeError) -> tuple[str, int]:
-    """What is not UTF-8 is Windows-1252. A file may not show which it is until its millionth row."""
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252"), error.end
+def is_ascii(data: bytes) -> bool:
+    """Then every encoding gives the same text. In UTF-16, each ASCII letter comes with a zero."""
+    return data.isascii() and b"\0" not in data
 
 
-codecs.register_error("halfwidth-windows", _as_windows)
+def encoding_name(encoding: str) -> str:
+    """As editors call it."""
+    return encoding.upper().removesuffix("-SIG").replace("CP125", "Windows-125")
 
 
 def _read_text(path: Path) -> str:
@@ -66,11 +66,14 @@ def _read_text(path: Path) -> str:
             data = file.read(MAX_RECORD_BYTES + 1)
         if len(data) > MAX_RECORD_BYTES:
             raise NoDefinitionError(f"{path} is larger than 1 MiB")
-        return data.decode(*encoding_of(data))
+        text = data.decode(encoding := "utf-8" if is_ascii(data) else encoding_of(data))
     except OSError as error:
         raise InputError(f"can't read {path}: {error.strerror}") from None
     except UnicodeDecodeError:
         raise InputError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252") from None
+    if (name := encoding_name(encoding)) != "UTF-8":
+        warnings.warn(f"{path} was read as {name}. If it is not, save it as UTF-8.", UnicodeWarning, stacklevel=1)
+    return text
 
 
 def _untabbed(text: str) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 from halfwidth.model.errors import InputError
 from halfwidth.model.experiment import Experiment
 from halfwidth.offline.files.formats import read_chunks
-from halfwidth.offline.files.streams import OnProgress, opened
+from halfwidth.offline.files.streams import OnProgress, Opener, parts_of
 from halfwidth.offline.table_replay import ValueColumns
 from halfwidth.stats.arrays import Floats
 from halfwidth.stats.readout import are_binary
@@ -22,19 +22,19 @@ _HEAVY = 5  # a kurtosis from which the conservative mode takes clearly more uni
 
 
 def read_pilot(
-    experiment: Experiment, path: Path, renamed: Mapping[str, str], on_progress: OnProgress
+    experiment: Experiment, path: Path, renamed: Mapping[str, str], opener: Opener, on_progress: OnProgress
 ) -> tuple[Floats, list[str]]:
     """A row of values for each unit, NaN where one is missing; and notes on how they were read."""
     columns = ValueColumns(experiment, renamed)
-    with opened(path, on_progress) as stream:
-        parts = [columns.read(chunk) for chunk in read_chunks(stream, columns.names)]
+    with opener.opened(parts_of([path]), on_progress) as streams:
+        parts = list(map(columns.read, read_chunks(streams, columns.names)))
         table = np.concatenate(parts) if parts else np.empty((0, len(columns.names)))
         for name, values in zip(columns.names[: len(experiment.metrics)], table.T, strict=False):
             if len(np.unique(values[~np.isnan(values)])) < 2:
                 raise InputError(f"the column {name!r} has fewer than two different values")
     if experiment.spreads_ties:
         table = np.column_stack([table, np.random.default_rng(0).random(len(table))])
-    return table, columns.notes
+    return table, opener.notes + columns.notes
 
 
 def baselines_of(experiment: Experiment, trials: list[list[Sample]], notes: list[str]) -> dict[str, Any]:

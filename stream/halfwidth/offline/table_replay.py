@@ -33,9 +33,9 @@ from halfwidth.offline.files.chunks import (
 from halfwidth.offline.files.dates import DateColumn
 from halfwidth.offline.files.formats import read_chunks
 from halfwidth.offline.files.numbers import NumberColumn
-from halfwidth.offline.files.streams import OnProgress, opened
+from halfwidth.offline.files.streams import OnProgress, Opener, naming
 from halfwidth.offline.never_stopping import never_stopping
-from halfwidth.pages.replayed import Replayed
+from halfwidth.pages.replayed import Order, Replayed
 from halfwidth.stages.closed_windows import spread_of
 from halfwidth.stages.evaluator import is_excluded
 from halfwidth.stages.monitor.history import remember
@@ -47,6 +47,7 @@ from halfwidth.stats.rows import Rows
 
 _UNKNOWN = 255
 _NAMES_LISTED = 20
+_NO_ROWS = Rows.of(np.empty(0, np.uint8), np.empty((0, 0)))
 _PLAUSIBLE = range(times.parse_time("1971-01-01"), times.parse_time("3000-01-01"))  # not a count of days or rows
 
 
@@ -80,7 +81,8 @@ class ValueColumns:
 
     def read(self, chunk: Chunk) -> Floats:
         pairs = zip(self._numbers, self.names, strict=True)
-        return np.array([numbers.read(chunk.columns[name], chunk.rows, chunk.delimiter) for numbers, name in pairs]).T
+        with naming(chunk.file):
+            return np.array([each.read(chunk.columns[name], chunk.rows, chunk.delimiter) for each, name in pairs]).T
 
 
 class TableReplay:
@@ -106,6 +108,7 @@ class TableReplay:
         self._units: set[str] = set()
         self._next_point = 20
         self._latest = 0  # start so far
+        self._order: Order = "time" if columns.time else "file"
 
     @property
     def required(self) -> list[str]:
@@ -116,6 +119,10 @@ class TableReplay:
             *filter(None, [self._columns.unit, self._columns.time]),
         ]
 
+    @property
+    def is_dated(self) -> bool:
+        return self._columns.time is not None
+
     def flag_for(self, column: str) -> str:
         columns = self._columns
         flags = {columns.variant: "--variant-column", columns.unit: "--unit-column", columns.time: "--time-column"}
@@ -124,10 +131,27 @@ class TableReplay:
 
     def add(self, chunks: Iterable[Chunk], is_all: bool = False) -> None:
         """Rows after the stop are checked too, and enter nothing. `is_all` says that these are all the rows."""
+        if is_all:
+            self._take_all(self._parts(chunks))
+            return
+        for part in self._parts(chunks):
+            self._take(part)
+
+    def add_unordered(self, chunks: Iterable[Chunk]) -> None:
+        """With no order of arrival, all rows count. Unshuffled, a file for each variant would seem a bad split."""
+        self.tracker.design, self._whole, self._order = replace(self.tracker.design, stops=False), None, None
+        parts = list(self._parts(chunks))
+        units = Rows.joined([part.units for part in parts] or [_NO_ROWS])
+        unknown = [(0, name) for part in parts for _, name in part.unknown]
+        self._take_all([_Part(units[np.random.default_rng(0).permutation(len(units))], unknown)])
+
+    def _parts(self, chunks: Iterable[Chunk]) -> Iterable[_Part]:
         time = self._columns.time
         chunks = map(self._without_listed, chunks) if self.tracker.experiment.exclude.all_hashes else chunks
-        parts = [self._in_order_of_time(chunks, time)] if time else map(self._in_order_of_rows, chunks)
-        if is_all and self._segments:
+        return [self._in_order_of_time(chunks, time)] if time else map(self._in_order_of_rows, chunks)
+
+    def _take_all(self, parts: Iterable[_Part]) -> None:
+        if self._segments:
             parts = list(parts)
             _keep_commonest([part.units.segments for part in parts if part.units.segments is not None])
         for part in parts:
@@ -147,9 +171,10 @@ class TableReplay:
 
     def _read(self, chunk: Chunk) -> tuple[Flags, Rows, list[str]]:
         """Which rows have one of the experiment's variants, their units, and the names of the others' variants."""
-        if self._columns.unit:
-            self._check_units(listed(chunk.columns[self._columns.unit]), chunk.rows)
-        names, codes = self._variants(chunk.columns[self._columns.variant], chunk.rows)
+        with naming(chunk.file):
+            if self._columns.unit:
+                self._check_units(listed(chunk.columns[self._columns.unit]), chunk.rows)
+            names, codes = self._variants(chunk.columns[self._columns.variant], chunk.rows)
         variants = np.array([self._indexes.get(name, _UNKNOWN) for name in names], np.uint8)[codes]
         known = variants != _UNKNOWN
         own = chunk if known.all() else chunk.only(np.flatnonzero(known).tolist())
@@ -174,11 +199,11 @@ class TableReplay:
         parts, dated, dates = [], [], DateColumn(column, self._columns.date_order, self._columns.zone)
         for chunk in (each for each in chunks if each.rows):
             parts.append(self._read(chunk))
-            dated.append((chunk.columns[column], chunk.rows))
+            dated.append(replace(chunk, columns={column: chunk.columns[column]}))
             dates.learn(chunk.columns[column])
         if not parts:
-            return _Part(Rows.of(np.empty(0, np.uint8), np.empty((0, 0))), [])
-        starts = np.concatenate([self._checked(dates.read(cells, rows), cells, rows) for cells, rows in dated])
+            return _Part(_NO_ROWS, [])
+        starts = np.concatenate([self._starts(dates, chunk, column) for chunk in dated])
         self._latest, since = int(starts.max()), self.tracker.experiment.starts_at or 0
         known, units = np.concatenate([part[0] for part in parts]), Rows.joined([part[1] for part in parts])
         units = replace(units, starts=starts[known], clock=starts[known])[np.argsort(starts[known], kind="stable")]
@@ -191,12 +216,14 @@ class TableReplay:
         others = zip(starts[~known].tolist(), (name for part in parts for name in part[2]), strict=True)
         return _Part(units, [(int(np.searchsorted(units.starts, at)), name) for at, name in others if at >= since])
 
-    def _checked(self, starts: Times, cells: Cells, rows: Sequence[int]) -> Times:
-        if (wrong := (starts < _PLAUSIBLE.start) | (starts >= _PLAUSIBLE.stop)).any():
-            cell = listed(cells)[wrong.argmax()]
-            raise cell_error(str(self._columns.time), rows, wrong, f"{quoted(cell)} is not a unit's start")
+    def _starts(self, dates: DateColumn, chunk: Chunk, column: str) -> Times:
+        with naming(chunk.file):
+            starts = dates.read(cells := chunk.columns[column], chunk.rows)
+            if (wrong := (starts < _PLAUSIBLE.start) | (starts >= _PLAUSIBLE.stop)).any():
+                cell = listed(cells)[wrong.argmax()]
+                raise cell_error(column, chunk.rows, wrong, f"{quoted(cell)} is not a unit's start")
         if (early := starts < self._latest).any():
-            row = rows[int(early.argmax())]
+            row = chunk.rows[int(early.argmax())]
             raise InputError(f"row {row} started before a row of an earlier part; add the parts in order of time")
         return starts
 
@@ -237,10 +264,10 @@ class TableReplay:
             status.forecast.seconds_left = None
         return status
 
-    def replayed(self, last: Status) -> Replayed:
+    def replayed(self, last: Status, guesses: list[str]) -> Replayed:
         whole = status_of(self._whole, "replay", times.now(), blind=False) if self._whole else None
         left_out = {"of variants that are not defined": self._unknown_rows, "from before starts_at": self._early_rows}
-        return Replayed(last, self._values.notes, whole, not self._columns.time, self._rows, left_out)
+        return Replayed(last, guesses + self._values.notes, whole, self._order, self._rows, left_out)
 
     def _variants(self, cells: Cells, rows: Sequence[int]) -> tuple[list[str], NDArray[np.int32]]:
         """The names that the cells stand for, and each row's place among them."""
@@ -291,12 +318,19 @@ def _keep_commonest(tables: list[Texts]) -> None:
             column[:] = [labels[value] for value in column]
 
 
-def replay_table(replay: TableReplay, path: Path, on_progress: OnProgress) -> list[Status]:
+def replay_table(replay: TableReplay, paths: Sequence[Path], opener: Opener, on_progress: OnProgress) -> list[Status]:
     """The status as it went, if that was asked for, and then the last."""
-    with opened(path, on_progress) as stream:
-        try:
-            replay.add(read_chunks(stream, replay.required), is_all=True)
-        except NoColumnError as error:
-            raise InputError(f"{error}. Name the right one with {replay.flag_for(error.name)}") from None
-        replay.check_variants()
+    try:
+        with opener.opened(paths, on_progress) as streams:
+            if len(paths) > 1 and not replay.is_dated:
+                replay.add_unordered(read_chunks(streams, replay.required))
+            else:
+                replay.add(read_chunks(streams, replay.required), is_all=True)
+            replay.check_variants()
+    except InputError as error:
+        if isinstance(cause := error.__cause__, NoColumnError):
+            raise InputError(
+                f"{str(error).rstrip('.')}. Name the right one with {replay.flag_for(cause.name)}"
+            ) from None
+        raise
     return [*replay.history, replay.status(is_last=True)]

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import inf
+from typing import Literal
 
 from halfwidth.model.experiment import Experiment
 from halfwidth.model.figures import moment
@@ -12,13 +13,15 @@ from halfwidth.stages.monitor.conclusion import Conclusion, Lead
 from halfwidth.stages.monitor.decision import with_verdict
 from halfwidth.stages.monitor.findings import CLEAR, Finding, findings_of
 
+Order = Literal["time", "file"] | None  # what was taken as the order of arrival
+
 
 @dataclass(frozen=True)
 class Replayed:
     status: Status  # at the stop, or at the end of the data
     guesses: list[str] = field(default_factory=list)  # at how the files were meant
     whole: Status | None = None  # after every row of a table
-    in_file_order: bool = False
+    order: Order = "time"
     rows: int = 0  # of a table, that are of the experiment
     left_out: dict[str, int] = field(default_factory=dict)  # its other rows, by the cause
 
@@ -108,7 +111,9 @@ class Replayed:
         if causes := [f"{count:,} {cause}" for cause, count in self.left_out.items() if count]:
             total = self.rows + sum(self.left_out.values())
             notes.append(f"The file has {total:,} rows. It leaves out {' and '.join(causes)}.")
-        if self.in_file_order:
+        if self.order is None:
+            notes.append("Several files have no order of arrival, so the rule was not checked, and all rows count.")
+        elif self.order == "file":
             notes.append("The file's order was taken as the order of arrival.")
         elif stop and stop.first_unit_at and stop.last_unit_at:
             notes.append(f"Its units started from {moment(stop.first_unit_at)} to {moment(stop.last_unit_at)}.")

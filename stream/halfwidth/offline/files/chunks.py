@@ -33,10 +33,11 @@ class Chunk:
     rows: Sequence[int]  # each row's number in the file
     columns: dict[str, Cells]  # by the name that was asked for
     delimiter: str = ""  # where the cells are text
+    file: str = ""
 
     def only(self, places: list[int]) -> "Chunk":
         columns = {name: cells_at(cells, places) for name, cells in self.columns.items()}
-        return Chunk([self.rows[at] for at in places], columns, self.delimiter)
+        return Chunk([self.rows[at] for at in places], columns, self.delimiter, self.file)
 
 
 def cells_at(cells: Cells, places: Any) -> Cells:

@@ -1,10 +1,10 @@
 """Reads assignments or outcomes from a file: JSON as the worker would, or the rows of a table."""
 
 import re
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import chain
+from itertools import chain, groupby
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +22,7 @@ from halfwidth.offline.files.event_builder import EventBuilder, Kind
 from halfwidth.offline.files.event_columns import EventColumns, spooled
 from halfwidth.offline.files.formats import read_chunks
 from halfwidth.offline.files.json_files import json_objects, json_texts
-from halfwidth.offline.files.streams import OnProgress, Stream, opened
+from halfwidth.offline.files.streams import OnProgress, Opener, Stream, naming
 from halfwidth.offline.selection import Origin, Selected, Selection
 from halfwidth.stages.ingest.mapped import MappedReader
 from halfwidth.stages.ingest.readers import Events
@@ -47,7 +47,7 @@ class EventFiles:
     renamed: Mapping[str, str] = field(default_factory=dict)
     date_order: DateOrder | None = None
     spelling: Spelling = PLAIN
-    notes: list[str] = field(default_factory=list)  # of guesses at how the files were meant
+    opener: Opener = field(default_factory=Opener)
 
     def __post_init__(self) -> None:
         known = {prefix + name for kind in FIELDS for name in self._fields(kind) for prefix in ("", f"{kind}.")}
@@ -55,27 +55,40 @@ class EventFiles:
             fields = ", ".join(dict.fromkeys(name for kind in FIELDS for name in self._fields(kind)))
             raise InputError(f"--column: events have no field {quoted(min(unknown))}, only {fields}")
 
-    def read_stream(self, stream: Stream, kind: Kind) -> Iterator[Events]:
-        """Some thousands at a time. An event without a time has None for it. `Unusable.offset` is the row."""
-        if stream.is_json:
-            return self._from_json(stream, kind)
-        chunks, builder = self._chunks(partial(read_chunks, stream), kind), self._builder(kind)
-        return (builder.of_columns(chunk.rows, *columns.read(chunk)) for columns, chunk in chunks)
+    def read(self, streams: Iterable[Stream], are_json: bool, kind: Kind) -> Iterator[tuple[str, Events]]:
+        """Some thousands at a time, with their file. An event without a time has None. `Unusable.offset` is the row."""
+        if are_json:
+            yield from self._from_json(streams, kind)
+            return
+        builder = self._builder(kind)
+        for columns, chunk in self._chunks(partial(read_chunks, streams), kind):
+            with naming(chunk.file):
+                yield chunk.file, builder.of_columns(chunk.rows, *columns.read(chunk))
 
-    def select(self, path: Path, kind: Kind, selection: Selection, on_progress: OnProgress) -> Iterator[Selected]:
-        with opened(path, on_progress) as stream:
-            if stream.is_json:
-                yield from (selection.of_events(Origin(f"the {kind}"), each) for each in self._from_json(stream, kind))
-            else:
-                yield from self.select_from_table(partial(read_chunks, stream), kind, selection)
+    def select(
+        self, paths: Sequence[Path], kind: Kind, selection: Selection, on_progress: OnProgress
+    ) -> Iterator[Selected]:
+        def origin(file: str) -> Origin:
+            return Origin(file if len(paths) > 1 else f"the {kind}")
 
-    def select_from_table(self, read: ReadChunks, kind: Kind, selection: Selection) -> Iterator[Selected]:
-        origin, builder = Origin(f"the {kind}"), self._builder(kind)
+        with self.opener.opened(paths, on_progress) as streams:
+            for are_json, alike in groupby(streams, lambda each: each.is_json):
+                if are_json:
+                    yield from (selection.of_events(origin(file), each) for file, each in self._from_json(alike, kind))
+                else:
+                    yield from self.select_from_table(partial(read_chunks, alike), kind, selection, origin)
+
+    def select_from_table(
+        self, read: ReadChunks, kind: Kind, selection: Selection, origin: Callable[[str], Origin] | None = None
+    ) -> Iterator[Selected]:
+        builder = self._builder(kind)
         for columns, chunk in self._chunks(read, kind):
-            if chunk.rows and not self.spelling.normalize_ids and (plain := columns.plain(chunk)):
-                yield selection.of_columns(origin, self._renamed(plain, builder, selection, chunk.rows))
-            else:
-                yield selection.of_events(origin, builder.of_columns(chunk.rows, *columns.read(chunk)))
+            own = origin(chunk.file) if origin else Origin(f"the {kind}")
+            with naming(chunk.file):
+                if chunk.rows and not self.spelling.normalize_ids and (plain := columns.plain(chunk)):
+                    yield selection.of_columns(own, self._renamed(plain, builder, selection, chunk.rows))
+                else:
+                    yield selection.of_events(own, builder.of_columns(chunk.rows, *columns.read(chunk)))
 
     def _renamed(self, fields: Arrays, builder: EventBuilder, selection: Selection, rows: Sequence[int]) -> Arrays:
         """From an event's fields to the selection's columns."""
@@ -133,20 +146,22 @@ class EventFiles:
         steps = experiment.events.keys() - {each.event for each in experiment.measures} if experiment else set()
         return EventBuilder(kind, self.spelling, implied, self._covariates if kind == "assignments" else {}, steps)
 
-    def _from_json(self, stream: Stream, kind: Kind) -> Iterator[Events]:
+    def _from_json(self, streams: Iterable[Stream], kind: Kind) -> Iterator[tuple[str, Events]]:
         named = self._named(kind)
         # A JSON event that lacks a field is one that the worker would reject, so nothing is filled in.
         builder, unseen = self._builder(kind, fills_in=bool(named)), set(named.values())
         values = AbsentValues(self.experiment) if self.experiment and kind == "outcomes" else None
-        for rows, objects, unusable in json_objects(stream):
-            if named:
-                unseen.difference_update(*objects)
-                objects = [each | {name: each.get(key) for name, key in named.items()} for each in objects]
-            if values:
-                values.note(objects)
-            events = builder.of_objects(rows, objects)
-            events.unusable = sorted(unusable + events.unusable, key=lambda each: each.offset)
-            yield events
+        for stream in streams:
+            with naming(stream.name):
+                for rows, objects, unusable in json_objects(stream):
+                    if named:
+                        unseen.difference_update(*objects)
+                        objects = [each | {name: each.get(key) for name, key in named.items()} for each in objects]
+                    if values:
+                        values.note(objects)
+                    events = builder.of_objects(rows, objects)
+                    events.unusable = sorted(unusable + events.unusable, key=lambda each: each.offset)
+                    yield stream.name, events
         if unseen:
             raise InputError(f"no event has the key {quoted(min(unseen))}")
         if values:
@@ -162,7 +177,7 @@ class EventFiles:
         with spooled(map(columns.learn, chunks)) as again:
             self._check_columns(names, columns.found)
             yield from ((columns, chunk) for chunk in again)
-        self.notes.extend(columns.notes)
+        self.opener.notes.extend(columns.notes)
 
     def _check_columns(self, names: Mapping[str, str], found: Collection[str]) -> None:
         present = {name: column for name, column in names.items() if column in found}
@@ -192,11 +207,11 @@ class EventFiles:
 
 
 def select_mapped(
-    path: Path, origin: Origin, source: Source, selection: Selection, on_progress: OnProgress
+    opener: Opener, path: Path, origin: Origin, source: Source, selection: Selection, on_progress: OnProgress
 ) -> Iterator[Selected]:
     reader = MappedReader(source, from_file=True, aliases_of=selection.experiment.events)
-    with opened(path, on_progress) as stream:
-        if not stream.is_json:
+    with opener.opened([path], on_progress) as streams:
+        if not (stream := next(streams)).is_json:
             raise InputError("a source or a preset reads JSON; for a table, name its columns with --column")
         for part in json_texts(stream):
             yield from selection.of_records(origin, reader, part.records)

@@ -1,15 +1,28 @@
 """Reads the named columns of a CSV, TSV, Excel, JSON or Parquet file. Its content says which it is."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
+from halfwidth.model.errors import InputError, quoted
 from halfwidth.offline.files.chunks import Chunk
 from halfwidth.offline.files.delimited import read_delimited
 from halfwidth.offline.files.json_files import read_json
-from halfwidth.offline.files.streams import Stream
+from halfwidth.offline.files.streams import Stream, naming
 
 
-def read_chunks(stream: Stream, required: Sequence[str], optional: Sequence[str] = ()) -> Iterator[Chunk]:
+def read_chunks(streams: Iterable[Stream], required: Sequence[str], optional: Sequence[str] = ()) -> Iterator[Chunk]:
+    """Several files as one table. Each has a header of its own, and all must have the same columns."""
+    first: Chunk | None = None
+    for stream in streams:
+        with naming(stream.name):
+            for chunk in _chunks(stream, required, optional):
+                chunk.file, first = stream.name, first or chunk
+                if chunk.file != first.file and (odd := chunk.columns.keys() ^ first.columns.keys()):
+                    raise InputError(f"only one of this file and {first.file} has the column {quoted(min(odd))}")
+                yield chunk
+
+
+def _chunks(stream: Stream, required: Sequence[str], optional: Sequence[str]) -> Iterator[Chunk]:
     # The libraries of these two take long to load.
     if stream.head.startswith(b"PAR1"):
         from halfwidth.offline.files.parquet import read_parquet

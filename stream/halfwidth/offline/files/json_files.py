@@ -39,7 +39,7 @@ class Objects(NamedTuple):
 
 def json_texts(stream: Stream, whole_up_to: int = 0) -> Iterator[Texts]:
     """Each line, or each item of the file's one array. An array of up to `whole_up_to` bytes stays one text."""
-    rest = stream.text()
+    rest = stream.text(is_json=True)
     head = list(islice(rest, 2))
     opening, text = "".join(head).lstrip(), chain(head, rest)
     if re.match(r"\{\s*?[\r\n]", opening):
@@ -54,7 +54,7 @@ def json_texts(stream: Stream, whole_up_to: int = 0) -> Iterator[Texts]:
 def _whole(text: Iterator[str], limit: int, what: str) -> bytes:
     whole = bytearray()
     for part in text:
-        whole += part.encode()
+        whole += part.encode(errors="surrogateescape")
         if len(whole) > limit:
             raise InputError(f"{what} may be up to {limit >> 20} MiB; beyond that, write one object on each line")
     return bytes(whole)
@@ -76,7 +76,7 @@ def _items(array: bytes) -> Iterator[Texts]:
 def _lines(text: Iterator[str]) -> Iterator[Texts]:
     done = 0
     for block in blocks_of(text):
-        lines = list(map(bytes.strip, block.encode().splitlines()))
+        lines = list(map(bytes.strip, block.encode(errors="surrogateescape").splitlines()))
         rows, done = range(done + 1, done + 1 + len(lines)), done + len(lines)
         yield Texts(rows, lines) if all(lines) else Texts(list(compress(rows, lines)), list(filter(None, lines)))
 

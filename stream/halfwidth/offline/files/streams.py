@@ -1,5 +1,7 @@
-"""Opens a user's file as text, whatever its compression and encoding."""
+"""Opens users' files as text, whatever their compression and encoding."""
 
+import codecs
+import glob
 import gzip
 import io
 import re
@@ -7,12 +9,16 @@ import shutil
 import sys
 import tempfile
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections import Counter
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import accumulate, chain
 from pathlib import Path
 from typing import IO, Any
 
-from halfwidth.model.documents import encoding_of
+from halfwidth.model.documents import encoding_name, encoding_of, is_ascii
 from halfwidth.model.errors import InputError
 from halfwidth.model.events import MAX_RECORD_BYTES
 
@@ -20,16 +26,60 @@ OnProgress = Callable[[int, int | None], None]  # how much is done, and of how m
 
 HEADER_WITHIN = 50  # lines
 _HEAD = 1 << 16
-_BLOCK = 1 << 20  # characters
+_BLOCK = 1 << 20  # bytes
 _START_OF_JSON = re.compile(r"\s*+(?:(?:#|//)[^\r\n]*+\s*+)*+(\{|\[\s*[{\]])")
 _OBJECT = re.compile(r'\{ *"[^\t]*\}')
 _LINE = re.compile(r"[^\r\n]*")
 
 
+class _InFileError(InputError):
+    """Its message starts with the file's name."""
+
+
+@dataclass
+class Opener:
+    """Opens files one after another, and notes each guess at how one was meant."""
+
+    encoding: str | None = None  # of the files that are in neither UTF-8 nor UTF-16
+    keeps_json_bytes: bool = False  # as a worker gets them, unless `encoding` says that the file was saved otherwise
+    notes: list[str] = field(default_factory=list)
+
+    @contextmanager
+    def opened(self, paths: Sequence[Path], on_progress: OnProgress) -> Iterator[Iterator["Stream"]]:
+        """`-` is standard input. An `InputError` in the block gains a file's name, and a note that may explain it."""
+        name, earlier = _name(paths[0]) + f" and {len(paths) - 1:,} more" * (len(paths) > 1), len(self.notes)
+        try:
+            with naming(name), closing(self._each(paths, on_progress)) as streams:
+                yield streams
+        except InputError as error:
+            raise InputError(". ".join([str(error), *self.notes[earlier:][:1]])) from error.__cause__
+
+    def _each(self, paths: Sequence[Path], on_progress: OnProgress) -> Generator["Stream", None, None]:
+        sizes = [path.stat().st_size if path.is_file() else 0 for path in paths]
+        total = sum(sizes) or None
+        for path, size, before in zip(paths, sizes, accumulate(sizes, initial=0), strict=False):
+            with naming(name := _name(path)), ExitStack() as stack:
+                file = sys.stdin.buffer if str(path) == "-" else stack.enter_context(path.open("rb"))
+                stream = Stream(file, name, self, lambda done, before=before: on_progress(before + done, total))  # type: ignore[misc]
+                stream.path = path if size else None
+                if stream.head.startswith(b"\x1f\x8b"):
+                    stream = Stream(gzip.GzipFile(fileobj=io.BufferedReader(stream, _HEAD)), name, self)
+                if stream.head.startswith(b"\xd0\xcf\x11\xe0"):
+                    raise InputError("this is an Excel workbook of the old kind, or with a password; save it as .xlsx")
+                yield stream
+
+
 class Stream(io.RawIOBase):
     """Bytes whose head can be looked at first, even from a pipe."""
 
-    def __init__(self, file: IO[bytes] | gzip.GzipFile, on_read: Callable[[int], None] = lambda _: None) -> None:
+    def __init__(
+        self,
+        file: IO[bytes] | gzip.GzipFile,
+        name: str,
+        opener: Opener,
+        on_read: Callable[[int], None] = lambda _: None,
+    ) -> None:
+        self.name, self.opener = name, opener
         self._file, self._on_read = file, on_read
         self.head = self._unread = file.read(_HEAD)
         self._done = 0
@@ -45,18 +95,35 @@ class Stream(io.RawIOBase):
         self._on_read(self._done)
         return len(data)
 
-    @property
+    @cached_property
     def is_json(self) -> bool:
         """It starts as JSON after any comments, or most of its first lines are objects."""
-        text = self.head.decode(encoding_of(self.head)[0], "ignore")
+        text = self.head.decode("ascii" if is_ascii(self.head) else encoding_of(self.head), "ignore")
         lines = list(filter(None, map(str.strip, lines_of(text))))[:HEADER_WITHIN]
         objects = sum(_OBJECT.fullmatch(line) is not None for line in lines)
         return _START_OF_JSON.match(text) is not None or 2 * objects >= max(len(lines), 1)
 
-    def text(self) -> Iterator[str]:
-        """In parts, which may end anywhere."""
-        reader = io.TextIOWrapper(io.BufferedReader(self, _HEAD), *encoding_of(self.head), newline="")
-        return iter(lambda: reader.read(_BLOCK), "")
+    def text(self, is_json: bool = False) -> Iterator[str]:
+        """In parts, which may end anywhere. A file may not show its encoding until its millionth row."""
+        file = io.BufferedReader(self, _HEAD)
+        for block in (blocks := iter(lambda: file.read(_BLOCK), b"")):
+            if is_ascii(block):
+                yield block.decode()
+            else:  # with the bytes that follow, as the block may end within a character
+                yield from codecs.iterdecode(chain([block], blocks), *self._encoding(block + file.peek(), is_json))
+
+    def _encoding(self, sample: bytes, is_json: bool) -> tuple[str, str]:
+        """And its error handler."""
+        found, given, notes = encoding_of(sample), self.opener.encoding, self.opener.notes
+        name = encoding_name(encoding := given if given and not found.startswith("utf") else found)
+        if is_json and self.opener.keeps_json_bytes and not given:
+            cure = "If only this file was saved so, give --encoding."
+            notes += [f"{self.name} is not in UTF-8, which a worker needs. {cure}"] * (name != "UTF-8")
+            return "utf-8-sig", "surrogateescape"
+        if name != "UTF-8":
+            cure = " If it is in another encoding, give --encoding." * (not given and found == "cp1252")
+            notes.append(f"{self.name} was read as {name}.{cure}")
+        return encoding, "strict"
 
     @contextmanager
     def seekable_copy(self) -> Iterator[IO[bytes]]:
@@ -87,26 +154,44 @@ def lines_of(block: str) -> list[str]:
     return io.StringIO(block, newline="").readlines()
 
 
+def parts_of(paths: Sequence[Path]) -> list[Path]:
+    """With the files in each folder, and those that match each pattern. Spark's `_SUCCESS` and its like are no data."""
+    found: list[Path] = []
+    for path in paths:
+        if path.is_dir() or (glob.has_magic(str(path)) and not path.exists()):
+            matches = path.rglob("*") if path.is_dir() else map(Path, glob.glob(str(path)))  # noqa: PTH207
+            if not (parts := sorted(each for each in matches if _is_data(each, path))):
+                raise InputError(f"there is no file with data in {path}")
+            found += parts
+        else:
+            found.append(path)
+    if twice := [path for path, count in Counter(map(Path.resolve, found)).items() if count > 1]:
+        raise InputError(f"{twice[0].name} is given twice")
+    return found
+
+
+def _is_data(file: Path, given: Path) -> bool:
+    names = file.relative_to(given).parts if given.is_dir() else [file.name]
+    return file.is_file() and file.stat().st_size > 0 and not any(name.startswith((".", "_")) for name in names)
+
+
 @contextmanager
-def opened(path: Path, on_progress: OnProgress) -> Iterator[Stream]:
-    """`-` is standard input. An `InputError` raised in the block gains the file's name."""
-    name = "standard input" if str(path) == "-" else str(path)
+def naming(name: str) -> Iterator[None]:
+    """What goes wrong in the block is told as a fault of this file, unless it is known to be another's."""
     try:
-        with ExitStack() as stack:
-            file = sys.stdin.buffer if str(path) == "-" else stack.enter_context(path.open("rb"))
-            size = path.stat().st_size if path.is_file() else None
-            stream = Stream(file, lambda done: on_progress(done, size))
-            stream.path = path if size else None
-            if stream.head.startswith(b"\x1f\x8b"):
-                stream = Stream(gzip.GzipFile(fileobj=io.BufferedReader(stream, _HEAD)))
-            if stream.head.startswith(b"\xd0\xcf\x11\xe0"):
-                raise InputError("this is an Excel workbook of the old kind, or with a password; save it as .xlsx")
-            yield stream
+        yield
     except (EOFError, zlib.error, gzip.BadGzipFile):
-        raise InputError(f"{name}: the gzip data is damaged or cut short") from None
+        raise _InFileError(f"{name}: the gzip data is damaged or cut short") from None
     except OSError as error:
-        raise InputError(f"can't read {name}: {error.strerror or error}") from None
+        raise _InFileError(f"can't read {name}: {error.strerror or error}") from None
     except UnicodeError:
-        raise InputError(f"{name} is not text in UTF-8, UTF-16 or Windows-1252") from None
+        cure = "if it is in another encoding, give that as --encoding"
+        raise _InFileError(f"{name} is not text in UTF-8, UTF-16 or Windows-1252; {cure}") from None
     except InputError as error:
-        raise InputError(f"{name}: {error}") from None
+        if isinstance(error, _InFileError) or not name:
+            raise
+        raise _InFileError(f"{name}: {error}") from error
+
+
+def _name(path: Path) -> str:
+    return "standard input" if str(path) == "-" else str(path)

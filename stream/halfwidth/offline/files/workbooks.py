@@ -1,4 +1,4 @@
-"""Reads an Excel workbook: the first sheet that has the columns."""
+"""Reads one sheet of an Excel workbook: the first that has the columns."""
 
 import warnings
 import zipfile
@@ -9,7 +9,7 @@ from typing import IO, Any
 
 import openpyxl
 
-from halfwidth.model.errors import InputError
+from halfwidth.model.errors import InputError, quoted
 from halfwidth.offline.files.chunks import CHUNK_ROWS, Chunk, find_columns, fit_as_header
 from halfwidth.offline.files.streams import HEADER_WITHIN, Stream
 
@@ -24,7 +24,7 @@ warnings.filterwarnings("ignore", module="openpyxl")  # of styles and extensions
 
 def read_workbook(stream: Stream, required: Sequence[str], optional: Sequence[str]) -> Iterator[Chunk]:
     with stream.seekable_copy() as file:
-        rows = enumerate(_rows(file, required), 1)
+        rows = enumerate(_rows(file, required, stream), 1)
         header = next(rows, (0, ()))[1]
         places = find_columns(_names(header), required, optional)
         filled = ((number, row) for number, row in rows if any(map(str.strip, _names(row))))
@@ -33,7 +33,7 @@ def read_workbook(stream: Stream, required: Sequence[str], optional: Sequence[st
             yield Chunk([number - 1 for number, _ in some], columns)
 
 
-def _rows(file: IO[bytes], required: Sequence[str]) -> Iterator[_Row]:
+def _rows(file: IO[bytes], required: Sequence[str], stream: Stream) -> Iterator[_Row]:
     """The header, and then every row of its sheet, with those up to the header empty."""
     try:
         _check_archive(file)
@@ -42,6 +42,11 @@ def _rows(file: IO[bytes], required: Sequence[str]) -> Iterator[_Row]:
         if not heads:
             raise InputError("it is empty")
         sheet, start, header = max(heads, key=lambda each: _fit(_names(each[2]), required))
+        if others := [other.title for other, _, row in heads if other is not sheet and row == header and any(row)]:
+            stream.opener.notes.append(
+                f"Only the sheet {quoted(sheet.title)} of {stream.name} was read, though {quoted(others[0])} has the "
+                "same columns. To read both, save each as a file, with a column for the variant, and give them all."
+            )
         yield header
         yield from (row if at > start else () for at, row in enumerate(_values(sheet, _MOST_ROWS), 1))
     except InputError:

@@ -113,7 +113,7 @@ class Conclusion:
         if stop := self.status.stop:
             return f"The experiment {WHY[stop.reason]} at {units(self.units)}."
         known = " whose values are known" if self.status.tallies.waiting_units else ""
-        return f"The data ends before the rule is met, so this is the result of its {units(self.status.n)}{known}."
+        return f"The data ends with no stop, so this is the result of its {units(self.status.n)}{known}."
 
     @cached_property
     def _setbacks(self) -> list[Finding]:
