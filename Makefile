@@ -7,7 +7,7 @@ PYTEST := pytest --numprocesses 3 --dist loadgroup
 
 PINS := --constraint requirements.lock
 
-.PHONY: demo lint check test test-oldest schemas lock
+.PHONY: demo lint check test test-oldest schemas docs lock
 
 demo: $(DEMO)/installed
 	@$(DEMO)/bin/halfwidth demo --report demo-report.html
@@ -28,6 +28,9 @@ test-oldest: $(OLDEST)/installed
 
 schemas: $(TEST)/installed
 	$(TEST)/bin/python -m halfwidth.model.schemas schemas
+
+docs: $(TEST)/installed
+	$(TEST)/bin/python -m harness.manual
 
 # It keeps each version that still fits. `make lock UPGRADE=--upgrade` takes the newest.
 lock:

@@ -1,4 +1,4 @@
-# halfwidth on one machine, with demo traffic. See docs/operating.md.
+# halfwidth on one machine, with demo traffic. See docs/operate.md.
 name: halfwidth
 
 x-halfwidth: &halfwidth

@@ -14,7 +14,7 @@ from harness.deployment import Deployment
 from harness.events import windowed
 
 EXPERIMENTS, UNITS, EACH_IN, OUTCOMES_EACH = 50, 100_000, 10, 5
-# Bytes, as docs/operating.md gives them.
+# Bytes, as docs/operate.md gives them.
 AN_ENROLMENT, AN_OUTCOME, AN_EVENT_IN_THE_LOG = 250, 150, 100
 
 

@@ -3,6 +3,7 @@
 import json
 import multiprocessing
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -59,6 +60,12 @@ def refusal(done, status=2):
     assert done.returncode == status, (done.stdout, done.stderr)
     (line,) = done.stderr.splitlines()
     return line
+
+
+def is_shown(shown, printed):
+    """As a page of the manual shows it: an ellipsis stands for any text, and a table may be of any width."""
+    parts = (re.escape(" ".join(part.replace("─", "").split())) for part in shown.split("…"))
+    return not shown or re.fullmatch(".*".join(parts), " ".join(printed.replace("─", "").split()))
 
 
 def until(probe, timeout=60, what="the condition"):

@@ -8,21 +8,19 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
-from typing import get_args
 
 import numpy as np
 import pytest
 
 from halfwidth.model.definition_files import load_experiments
-from halfwidth.model.results import AlertKind
 from halfwidth.model.sources import load_sources
 from halfwidth.runtime.http.request_file import load_request
-from harness.commands import run
+from harness import manual
+from harness.commands import is_shown, run
 from harness.events import Bench
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
 def blocks(page, language):
@@ -49,7 +47,7 @@ def test_definitions_and_events_are_valid(folder, monkeypatch):
     for text in found:
         (path := Path("example.yaml")).write_text(text)
         assert {"sources": load_sources, "method": load_request}.get(text.partition(":")[0], load_experiments)(path)
-    assignment, outcome = blocks(ROOT / "docs/events.md", "json")[0].encode().splitlines()
+    assignment, outcome = blocks(ROOT / "docs/inputs.md", "json")[0].encode().splitlines()
     bench = Bench()
     bench.assign(assignment)
     bench.observe(outcome)
@@ -57,25 +55,25 @@ def test_definitions_and_events_are_valid(folder, monkeypatch):
 
 
 def test_offline_commands_run_and_print_what_is_shown(folder):
-    sessions = [text for page in PAGES if page.stem not in ("tutorial", "auditing") for text in blocks(page, "console")]
+    sessions = [text for page in PAGES if page.stem not in ("tutorial", "correct") for text in blocks(page, "console")]
     steps = [step for text in sessions for step in text.replace("\\\n", "").split("$ halfwidth ")[1:]]
     assert steps
     for command, _, shown in (step.partition("\n") for step in steps):
         done = run(*shlex.split(command))
         assert done.returncode == 0, (command, done.stderr)
-        assert shown.split() in ([], done.stdout.split()), done.stdout
+        assert is_shown(shown, done.stdout), done.stdout
 
 
 def test_the_python_examples_give_what_is_shown(folder):
     (text,) = ("\n".join(blocks(page, "pycon")) for page in PAGES if blocks(page, "pycon"))
-    result = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(text, {}, "python.md", None, 0))
+    result = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(text, {}, "commands.md", None, 0))
     assert result.attempted > result.failed == 0
 
 
-def test_the_readmes_producer_enrols_a_unit(folder, deployment):
+def test_the_manuals_producer_enrols_a_unit(folder, deployment):
     deployment.worker().ready()
     deployment.run_json("apply", "checkout.yaml")
-    code = blocks(PAGES[0], "python")[0].replace('"halfwidth.', f'"{deployment.prefix}.')
+    code = blocks(ROOT / "docs/connect.md", "python")[0].replace('"halfwidth.', f'"{deployment.prefix}.')
     subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | {"HALFWIDTH_BROKER": deployment.broker})
     variants = [
         {"name": name, "n": 0, "enrolled": n, "planned_share": 0.5, "retired": False}
@@ -84,12 +82,25 @@ def test_the_readmes_producer_enrols_a_unit(folder, deployment):
     assert deployment.wait_for("status", variants=variants)[0]["experiment_id"] == "checkout"
 
 
-def test_every_kind_of_alert_has_a_cure():
-    cures = (ROOT / "docs/operating.md").read_text().partition("## Runbook")[2] + (ROOT / "docs/wiring.md").read_text()
-    assert [kind for kind in get_args(AlertKind) if f"`{kind}`" not in cures] == []
+def test_the_reference_tables_are_those_of_the_code():
+    for page in PAGES:
+        assert manual.current(page) == page.read_text(), "run `make docs`"
+        assert manual.UNWRITTEN not in page.read_text()
+    found = [name for page in PAGES for name in re.findall(r"<!-- table: (.*) -->\n\n.*\n.*\n\|", page.read_text())]
+    assert sorted(found) == sorted(manual.TABLES)
 
 
-@each_page
+def test_every_flag_and_page_that_is_named_exists():
+    commands = manual.halfwidth.commands.values()
+    flags = {flag for command in commands for each in command.params for flag in each.opts} | {"--help"}
+    for page in (each for each in PAGES if each.stem != "evidence"):  # whose flags are the benchmarks'
+        assert set(re.findall(r"`(--[a-z-]+)", page.read_text())) <= flags, page.name
+    sources = (path for folder in ("stream", "tests", "benchmarks") for path in (ROOT / folder).rglob("*.py"))
+    named = {name for path in sources for name in re.findall(r"docs/([\w-]+\.md)", path.read_text())}
+    assert named <= {page.name for page in PAGES}
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
         path = page.parent / (target or page.name)

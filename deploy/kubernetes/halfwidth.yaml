@@ -77,4 +77,4 @@ spec:
       spec:
         accessModes: [ReadWriteOnce]
         resources:
-          requests: {storage: 50Gi}  # docs/operating.md has the rule
+          requests: {storage: 50Gi}  # docs/operate.md has the rule

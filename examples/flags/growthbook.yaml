@@ -6,6 +6,10 @@
 #
 # GROWTHBOOK_URL is https://api.growthbook.io, or your own API host, without /api. GROWTHBOOK_TOKEN is an API key that
 # may stop experiments.
+#
+# It has not been run, only read against:
+# https://docs.growthbook.io/api/experiments/operation/postExperimentStop
+# https://github.com/growthbook/growthbook/blob/8f1db4456915a8e7b7faf23d5632ca7219d2f469/packages/back-end/src/services/experimentChanges/changeExperimentStatus.ts
 method: POST
 url: ${env.GROWTHBOOK_URL}/api/v1/experiments/${labels.growthbook_id}/stop
 headers:

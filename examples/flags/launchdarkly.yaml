@@ -7,6 +7,9 @@
 # LAUNCHDARKLY_URL is https://app.launchdarkly.com, or that of your region. LAUNCHDARKLY_TOKEN is an API access token
 # that may change the flag. Change `default` and `production` to your project and environment. An environment that
 # requires approvals answers 405, and the flag stays on.
+#
+# It has not been run, only read against:
+# https://launchdarkly.com/docs/api/feature-flags/update-feature-flag
 method: PATCH
 # Without ignoreConflicts, a scheduled change that this one would break gets it refused.
 url: ${env.LAUNCHDARKLY_URL}/api/v2/flags/default/${assigned_as}?ignoreConflicts=true

@@ -31,7 +31,7 @@ def test_every_rule_is_tested_both_ways_and_documented(deploy):
     groups = yaml.safe_load((deploy / "prometheus/rules.yml").read_text())["groups"]
     tests = yaml.safe_load((deploy / "prometheus/rules.test.yml").read_text())["tests"]
     cases = {(case["alertname"], bool(case["exp_alerts"])) for test in tests for case in test["alert_rule_test"]}
-    page = (deploy.parent / "docs/operating.md").read_text()
+    page = (deploy.parent / "docs/outputs.md").read_text()
     for rule in (rule for group in groups for rule in group["rules"]):
         assert {(rule["alert"], True), (rule["alert"], False)} <= cases
         assert rule["annotations"]["action"]

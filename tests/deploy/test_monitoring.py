@@ -179,7 +179,7 @@ def test_promtool_accepts_the_metrics_and_the_manual_lists_them(stack, deploy):
     text = stack.worker.get("/metrics")[1]
     done = subprocess.run(["promtool", "check", "metrics"], input=text, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
-    page = (deploy.parent / "docs/operating.md").read_text()
+    page = (deploy.parent / "docs/outputs.md").read_text()
     assert [name for name in re.findall(r"# TYPE halfwidth_(\w+)", text) if f"`{name}`" not in page] == []
 
 

@@ -1,25 +1,51 @@
-"""docs/tutorial.md and its sequel are followed step by step, on the tests' Kafka in place of `halfwidth broker`."""
+"""docs/tutorial.md and its sequel are followed step by step, with halfwidth installed outside the checkout.
+
+The tests' Kafka stands in for `halfwidth broker`.
+"""
 
 import os
 import re
+import shutil
 import subprocess
+import sys
 import urllib.request
 from contextlib import ExitStack
 from pathlib import Path
 
+import pytest
+
 from halfwidth.runtime.local.processes import free_port, is_listening, running
-from harness.commands import HALFWIDTH, until
+from harness.commands import HALFWIDTH, is_shown, until
+from tests.support.needs import lacking
 
 ROOT = Path(__file__).parents[2]
-PAGES = "".join((ROOT / "docs" / name).read_text() for name in ("tutorial.md", "auditing.md"))
+PAGES = "".join((ROOT / "docs" / name).read_text() for name in ("tutorial.md", "correct.md"))
 BLOCKS = re.findall(r"^```(\w+)\n(.*?)^```", PAGES, re.DOTALL | re.MULTILINE)
 STEP = r'^\$ ((?:[^"\n]|"[^"]*")*)\n((?:(?!\$ ).*\n)*)'  # a command, whose quotes may span lines, and what it prints
 
 
-def is_shown(shown, printed):
-    """An ellipsis stands for any text, and so a table may be of any width."""
-    parts = (re.escape(" ".join(part.replace("─", "").split())) for part in shown.split("…"))
-    return not shown or re.fullmatch(".*".join(parts), " ".join(printed.replace("─", "").split()))
+@pytest.fixture(scope="module")
+def from_a_wheel(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wheel")
+    pip("wheel", "--wheel-dir", folder, ROOT)
+    pip("install", "--target", folder / "installed", *folder.glob("*.whl"))
+    return folder / "installed"
+
+
+def pip(*arguments):
+    """The dependencies are the tests' own, so that no network is needed."""
+    subprocess.run([sys.executable, "-m", "pip", *arguments, "--no-deps", "--no-build-isolation", "-q"], check=True)
+
+
+def test_a_git_url_installs_the_same_files_as_a_wheel(from_a_wheel, tmp_path):
+    if not (ROOT / ".git").exists():
+        lacking("this is no git checkout")
+    pip("install", "--target", tmp_path, f"git+{ROOT.as_uri()}")
+    ours, theirs = (
+        {path.relative_to(each) for path in each.glob("halfwidth/**/*")} for each in (from_a_wheel, tmp_path)
+    )
+    assert ours == theirs, "is a new file not committed yet?"
+    assert Path("halfwidth/model/presets.yaml") in theirs
 
 
 def check(command, shown, env, seconds):
@@ -35,13 +61,15 @@ def check(command, shown, env, seconds):
     until(prints_it, seconds, lambda: printed[0])
 
 
-def test_the_tutorial_and_the_audit_give_what_they_show(deployment, tmp_path, monkeypatch):
+def test_the_tutorial_and_the_audit_give_what_they_show(from_a_wheel, deployment, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    Path("examples").symlink_to(ROOT / "examples")
+    shutil.copy(ROOT / "examples/shop_events.py", ".")
     for name, text in re.findall(r"(?:as|in) `(\w+\.yaml)`.*?```yaml\n(.*?)```", PAGES, re.DOTALL):
         Path(name).write_text(text)
     path = f"{Path(HALFWIDTH).parent}{os.pathsep}{os.environ['PATH']}"
     env = os.environ | {"PATH": path, "HALFWIDTH_BROKER": deployment.broker, "HALFWIDTH_PREFIX": deployment.prefix}
+    env["PYTHONPATH"] = str(from_a_wheel)
+    check('python -c "import halfwidth; print(halfwidth.__file__)"', f"{from_a_wheel}/…", env, 0)
     steps = [step for language, text in BLOCKS if language == "console" for step in re.findall(STEP, text, re.M)]
     with ExitStack() as started:
         ports = {}
@@ -58,5 +86,5 @@ def test_the_tutorial_and_the_audit_give_what_they_show(deployment, tmp_path, mo
         with urllib.request.urlopen(f"http://127.0.0.1:{ports['ui']}") as page:
             assert "checkout" in page.read().decode()
     (stop,) = deployment.read("stops")
-    assert stop["summary"].split() == dict(BLOCKS)["text"].split()
+    assert stop["summary"].split() == next(text for language, text in BLOCKS if language == "text").split()
     assert "raises" in Path("checkout.html").read_text()

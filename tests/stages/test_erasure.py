@@ -1,4 +1,4 @@
-"""Where a unit's id is, and by when it is gone, as docs/operating.md says."""
+"""Where a unit's id is, and by when it is gone, as docs/operate.md says."""
 
 from halfwidth.model.times import DAY
 from halfwidth.runtime.cluster.topics import ROLES, Topics, new_topics

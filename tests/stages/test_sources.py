@@ -1,4 +1,4 @@
-"""Events in each vendor's shape, written for these tests from the sources that docs/existing-events.md names."""
+"""Events in each vendor's shape, written for these tests from the sources that presets.yaml names."""
 
 import base64
 import json
@@ -332,7 +332,7 @@ def test_source_and_id_identify_a_cloudevent_in_whichever_mode_it_comes_again(wr
 
 
 def test_the_manuals_source_file_loads(tmp_path):
-    page = (Path(__file__).parents[2] / "docs/existing-events.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/connect.md").read_text()
     (path := tmp_path / "sources.yaml").write_text(re.findall(r"```yaml\n(.*?)```", page, re.DOTALL)[0])
     assert [source.preset for source in load_sources(path)] == ["segment", "unleash", None]
 

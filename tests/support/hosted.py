@@ -31,7 +31,7 @@ from halfwidth.runtime.local.processes import free_port
 from tests.support.needs import lacking
 
 PASSWORD = "s3cret-pass"
-# The rights that docs/clusters.md lists, each on names that start with the prefix.
+# The rights that docs/operate.md lists, each on names that start with the prefix.
 RIGHTS = {
     ResourceType.TOPIC: [AclOperation.READ, AclOperation.WRITE, AclOperation.DESCRIBE_CONFIGS],
     ResourceType.GROUP: [AclOperation.READ],

@@ -85,7 +85,7 @@ def cluster(*roles: str, only_with: str | None = None) -> Decorator:
         secret_option("tls-key-password", "the key's password"),
         option("--tls-lenient", is_flag=True, help="Check certificates as Python 3.12 does, on a later one."),
         option("--sasl-mechanism", type=mechanisms),
-        option("--sasl-username"),
+        option("--sasl-username", help="With PLAIN or SCRAM."),
         secret_option("sasl-password", "the password"),
         _oauth,
         gathering(gather),
@@ -94,9 +94,9 @@ def cluster(*roles: str, only_with: str | None = None) -> Decorator:
 
 _oauth = stacked(
     option("--oauth-token-url", metavar="URL", help="Get tokens here, with client credentials."),
-    option("--oauth-client-id"),
+    option("--oauth-client-id", help="Who asks for tokens."),
     secret_option("oauth-client-secret", "the client's secret"),
-    option("--oauth-scope"),
+    option("--oauth-scope", help="What they are for."),
     option("--oauth-audience", help="Whom the token is for, as Auth0 and some others want to know."),
     option("--oauth-ca", type=FILE, help="Trust this authority at that URL, not the system's."),
     option("--oauth-token-file", type=FILE, help="Read tokens from this file, which something else renews."),
@@ -161,7 +161,7 @@ sources = stacked(
 preset = option("--preset", type=click.Choice(PRESETS), help="Read events as this vendor writes them.")
 registry = stacked(
     option("--schema-registry", metavar="URL", help="The registry of your Avro, Protobuf or JSON schemas."),
-    option("--schema-registry-username"),
+    option("--schema-registry-username", help="For the registry's basic login."),
     secret_option("schema-registry-password", "the registry's password"),
     option("--schema-registry-ca", type=FILE, help="Trust this authority, not the system's."),
     gathering(_gather_registry),

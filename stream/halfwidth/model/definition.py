@@ -1,4 +1,4 @@
-"""An experiment's keys, and what follows from them. docs/experiments.md describes each key."""
+"""An experiment's keys, and what follows from them. docs/definition.md describes each key."""
 
 from functools import cached_property
 from typing import Annotated, ClassVar, Literal

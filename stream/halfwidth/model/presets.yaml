@@ -1,4 +1,4 @@
-# Each preset is a source without its topic. docs/existing-events.md says what each was checked against.
+# Each preset is a source without its topic. Above it stands what it was read against.
 
 halfwidth:
   ids: ids
@@ -18,6 +18,8 @@ halfwidth:
     event_id: event_id
     experiment_id: experiment_id
 
+# https://github.com/segmentio/segment-docs/blob/0ec2df620f5959e0c79dd7764961ca39078dd7be/src/connections/spec/ab-testing.md
+# https://github.com/segmentio/segment-docs/blob/00608906a177317037da8cb7762ebf1fd6837fa0/src/connections/spec/track.md
 segment:
   batches: batch
   assignments:
@@ -35,6 +37,7 @@ segment:
     timestamp: timestamp
     event_id: messageId
 
+# https://github.com/growthbook/growthbook/blob/065b26b4d42d6c9b19e9ae0ecfb37fe0e097b43b/packages/sdk-js/src/plugins/growthbook-tracking.ts
 growthbook:
   assignments:
     where: {event_name: Experiment Viewed}
@@ -47,6 +50,7 @@ growthbook:
     unit_id: [user_id, device_id]
     metric: event_name
 
+# https://github.com/Eppo-exp/js-sdk-common/blob/0361a5c429ae22d6990fdba57b1cd81e328eea78/src/assignment-logger.ts
 eppo:
   assignments:
     experiment_id: experiment
@@ -54,6 +58,8 @@ eppo:
     unit_id: subject
     timestamp: timestamp
 
+# https://docs.statsig.com/integrations/event_webhook
+# https://github.com/statsig-io/js-client-monorepo/blob/0ad43cea66c417e768e105060b14fbfc8a74691f/packages/client-core/src/StatsigEvent.ts
 statsig:
   batches: data
   assignments:
@@ -82,6 +88,8 @@ statsig:
     timestamp: [timestamp, time]
     event_id: timeUUID
 
+# https://github.com/Unleash/unleash-client-node/blob/08bc628dfda91f1464d2e610c8b1f3ab631eda87/src/client.ts
+# https://github.com/Unleash/unleash-proxy-client-js/blob/02a6c4961ff20b35d1b68a28c22b74b918bc0a92/src/events-handler.ts
 unleash:
   assignments:
     where: {eventType: getVariant}
@@ -91,6 +99,9 @@ unleash:
     unit_id: [context.userId, context.sessionId]
 
 # PostHog's own capture topic holds the whole event as text in `data`.
+# https://github.com/PostHog/posthog/blob/024dbbe05655c736e82c525f7e63427381bc347a/rust/common/types/src/event.rs
+# https://github.com/PostHog/posthog/blob/0b9679e45539d15d21879bac333af099df0ee577/nodejs/src/ingestion/common/steps/event-processing/create-event-step.ts
+# https://github.com/PostHog/sdk-specs/blob/0bfeb951840518e3606809b5fbf74667a3c5f31c/acceptance/private/experiment-exposure.feature
 posthog:
   batches: batch
   assignments:
@@ -118,6 +129,9 @@ posthog:
     timestamp: timestamp
     event_id: uuid
 
+# https://github.com/open-telemetry/semantic-conventions/blob/0de81d3326e9d866465ada83e85dffbb12388a31/model/feature-flags/events.yaml
+# https://github.com/open-telemetry/opentelemetry-proto/blob/3a0472f95ce56b400dfd26d3fd89e73fc6c0b856/examples/events.json
+# https://github.com/open-feature/flagd/blob/00759322594f309ca9236156f296805a09f5f9fe/core/pkg/evaluator/json.go
 opentelemetry:
   assignments:
     - &evaluation
@@ -144,6 +158,7 @@ opentelemetry:
         attributes.feature_flag.evaluation.reason: *targeted
         attributes.error.type: null
 
+# https://support.google.com/analytics/answer/7029846
 ga4:
   assignments:
     where: {event_name: experiment_viewed}

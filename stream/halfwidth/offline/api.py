@@ -1,4 +1,4 @@
-"""The Python API: the worker's statistics on arrays or a data frame. docs/python.md describes it."""
+"""The Python API: the worker's statistics on arrays or a data frame. docs/commands.md describes it."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager

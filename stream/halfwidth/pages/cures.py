@@ -42,7 +42,7 @@ CURES: dict[AlertKind, Cure] = {
     ),
     "input_not_read": Cure("An input topic is not read", "Give a worker that topic in --sources, or drop it."),
     "internal_record_rejected": Cure("An internal topic holds junk", "Find its producer, and take its right away."),
-    "definition_refused": Cure("A definition was refused", "Do what is named here."),
+    "definition_refused": Cure("A definition was refused", "Do what its message says."),
     "no_assignments": Cure("No assignment has come", f"Check assigned_as and unit in the definition. {_CHECK}"),
     "no_outcomes": Cure("No outcome has come", f"Check the metric's event against the names that are sent. {_CHECK}"),
     "unmatched_outcomes": Cure(

@@ -1,7 +1,7 @@
 """What a definition means: from assignments and outcomes to each unit's start and values, and each outcome's tally.
 
 It is a pure function of columns. Units are numbered from 0, and rows may be in any order. Only without a window does
-that order break a tie, as arrival does on a worker. docs/events.md says the same in words.
+that order break a tie, as arrival does on a worker. docs/definition.md says the same in words.
 """
 
 from collections.abc import Sequence

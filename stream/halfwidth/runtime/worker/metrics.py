@@ -49,7 +49,7 @@ for _stage in STAGES:
 _ADVICE = ("enough_enrolled", "more_units_needed")
 _TASK = ["stage", "topic", "partition"]
 _PAIR = ["experiment", "metric", "variant"]
-_GAUGES = {
+GAUGES = {
     "task_ready": (_TASK, "1 once a task has restored and is processing."),
     "task_wait_seconds": (_TASK, "For how long a task has had work and made no progress."),
     "lag_records": (_TASK, "Offsets between a task's position and the end of its partition."),
@@ -111,8 +111,7 @@ class Gauges(Collector):
 
     def collect(self) -> Iterable[GaugeMetricFamily]:
         families = {
-            name: GaugeMetricFamily(f"halfwidth_{name}", text, labels=labels)
-            for name, (labels, text) in _GAUGES.items()
+            name: GaugeMetricFamily(f"halfwidth_{name}", text, labels=labels) for name, (labels, text) in GAUGES.items()
         }
         for gauge, labels, value in self._readings():
             if value is not None:

@@ -15,7 +15,7 @@ from halfwidth.model.results import AlertKind, Decision, DecisionReason, Segment
 from halfwidth.stages.monitor.findings import Finding, findings_of
 
 # These tell of units that are left out evenly, of a remedy that was applied, or of what the decision reads itself.
-_NO_DOUBT: tuple[AlertKind, ...] = (
+NO_DOUBT: tuple[AlertKind, ...] = (
     *("multiple_variants", "units_waiting", "assignments_expired", "input_lost", "outcomes_unavailable"),
     *("covariate_imbalance", "variant_retired", "unplanned_variant", "tied_values", "no_attributes"),
     *("counted_past_deadline", "unwatched_direction"),
@@ -27,7 +27,7 @@ _HARMS = "harm", "harm_likely"
 def decided(experiment: Experiment, status: Status, harmless: Collection[AlertKind] = ()) -> Status:
     """An ended status with its verdicts and its decision. `harmless` warnings are only of secondary metrics."""
     findings = with_verdicts(experiment, status)
-    doubts = [kind for kind in status.warnings if kind not in (*_NO_DOUBT, *harmless)]
+    doubts = [kind for kind in status.warnings if kind not in (*NO_DOUBT, *harmless)]
     reasons = reasons_of(findings, bool(doubts))
     turn_off = [name for name, reason in reasons.items() if _DECISIONS.get(reason) == "dont_ship"]
     # Of the treatments that are left, the one that came nearest to shipping speaks for the experiment.

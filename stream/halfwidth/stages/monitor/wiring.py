@@ -1,4 +1,4 @@
-"""Alerts that events don't reach an experiment as its owner thinks they do. docs/wiring.md has the thresholds."""
+"""Alerts that events don't reach an experiment as its owner thinks they do."""
 
 from collections.abc import Callable, Iterator
 
