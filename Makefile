@@ -3,9 +3,12 @@ PYTHON ?= python3
 DEMO := .venv/demo
 TEST := .venv/test
 OLDEST := .venv/oldest
-PYTEST := pytest --numprocesses 3 --dist loadgroup
+PYTEST := pytest --numprocesses 5 --dist loadgroup
 
 PINS := --constraint requirements.lock
+
+# The tests start hundreds of processes, and each would compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo lint check test test-oldest schemas docs lock
 

@@ -26,6 +26,9 @@ SLOW = (
     *("stats/test_proof", "stats/test_realistic", "stats/test_sequential.py::test_a_look", "stages/test_bounds"),
     "stages/test_blindness.py::test_no_status",
 )
+FIRST_BROKER = tuple(
+    f"kafka/test_{name}" for name in ("audit", "doctor", "end_to_end", "hosts", "log", "losses", "order")
+)
 
 for _name in [name for name in os.environ if name.startswith("HALFWIDTH_")]:
     del os.environ[_name]
@@ -33,12 +36,21 @@ for _name in [name for name in os.environ if name.startswith("HALFWIDTH_")]:
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The tests with a broker mostly wait, so `make test` runs them in two lanes, and the others beside them."""
+    """The tests with a broker mostly wait, so `make test` runs them in three lanes, and the others in two more."""
     for item in items:
-        lane = next((name for name in ("kafka", "java") if name in item.fixturenames), "plain")
-        item.add_marker(pytest.mark.xdist_group(lane))
-        if lane != "plain" or item.nodeid.removeprefix("tests/").startswith(SLOW):
+        path = item.nodeid.removeprefix("tests/")
+        item.add_marker(pytest.mark.xdist_group(_lane(path, item.fixturenames)))
+        if "java" in item.fixturenames or path.startswith(SLOW):
             item.add_marker(pytest.mark.slow)
+
+
+def _lane(path, fixtures):
+    """A lane's tests share its broker. These take about equally long."""
+    if "java" not in fixtures:
+        return "stages" if path.startswith(("stages/", "stats/", "upgrade/")) else "commands"
+    if not {"kafka", "secure"} & set(fixtures):
+        return "own-brokers"
+    return "first-broker" if "secure" in fixtures or path.startswith(FIRST_BROKER) else "second-broker"
 
 
 @pytest.fixture(autouse=True)

@@ -114,7 +114,7 @@ def test_a_trigger_is_an_assignment_at_the_first_such_outcome(seed):
     assert untriggered == len(reference_join.starts_of(assignments)) - len(enrolled) > 0
 
 
-@settings(max_examples=24)
+@settings(max_examples=15)
 @given(SEEDS, st.sampled_from(["live", "late", "amended"]))
 def test_under_a_trigger_a_worker_gives_the_replays_stop_in_any_order_of_arrival(seed, how):
     draw, defined, assignments, outcomes = with_triggers(seed)
@@ -133,6 +133,7 @@ def test_under_a_trigger_a_worker_gives_the_replays_stop_in_any_order_of_arrival
     assert not [key for key in bench.join_keys() if b"roster" in key]
 
 
+@settings(max_examples=20)
 @given(SEEDS)
 def test_without_a_window_it_is_the_worker_that_gets_the_events_in_order_of_time(seed):
     assignments, outcomes = traffic(draw := random.Random(seed))

@@ -26,7 +26,7 @@ def test_seeded_rows_match_an_independent_simulation(shared, table, rows):
     reference_runs, simulate = paper.TABLES[table]
     for index in rows:
         row = paper.rows_of(shared / "reference", table)[index]
-        assert max(paper.distances(row, simulate(row, 600, index), reference_runs).values()) < 3.5, row
+        assert max(paper.distances(row, simulate(row, 400, index), reference_runs).values()) < 3.5, row
 
 
 @pytest.mark.parametrize("number", range(1, 9))

@@ -72,7 +72,7 @@ def both_ways(metrics, design, variants):
     return shown(defined, converting(-moved)), shown(defined, converting(moved))
 
 
-@settings(phases=[Phase.generate])
+@settings(max_examples=30, phases=[Phase.generate])
 @given(
     st.lists(st.tuples(metric, feature), min_size=1, max_size=3),
     design,

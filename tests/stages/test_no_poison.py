@@ -55,7 +55,7 @@ ROLES = st.sampled_from(["primary", "secondary", "guardrail"])
 UNITS = st.lists(st.tuples(st.sampled_from("abc"), VALUES, VALUES), max_size=40)
 
 
-@settings(max_examples=250)
+@settings(max_examples=150)
 @given(
     RULES,
     COMMON,

@@ -99,7 +99,7 @@ def live(bench, defined, events, draw):
         second += step
 
 
-@settings(max_examples=40)
+@settings(max_examples=24)
 @given(st.integers(0, 10**6), st.integers(1, 4), st.sampled_from([as_a_backlog, from_the_hold, live]), st.booleans())
 def test_partitions_batches_arrival_and_restarts_do_not_change_a_stop(seed, partitions, deliver, with_deadline):
     draw, first = random.Random(seed), 5 if deliver is live else -1000

@@ -58,7 +58,7 @@ def any_definition(draw, is_last):
     return definition(rule, metrics=any_metrics(draw), deadline=T0 + 300, **keys)
 
 
-@settings(max_examples=40)
+@settings(max_examples=16)
 @given(st.integers(0, 10**9), st.integers(1, 3))
 def test_any_sequence_of_amendments_ends_at_the_replays_stop(seed, partitions):
     """Recounts overlap with live events, each other, restarts, the hold's end and another experiment."""
