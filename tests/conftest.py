@@ -16,16 +16,17 @@ settings.register_profile(
 settings.register_profile("quick", settings.get_profile("seeded"), max_examples=8)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
 
-# `make check` leaves these out, with those that need Kafka. They start many processes, or simulate.
-SLOW = (
-    *("cli/", "pages/test_browser", "test_examples", "test_docs.py::test_offline_commands"),
-    *(
-        f"offline/test_{name}"
-        for name in ("calendar", "event_replay", "metric_kinds", "plan", "real", "rehearsal", "simul", "word", "units")
-    ),
-    *("stats/test_proof", "stats/test_realistic", "stats/test_sequential.py::test_a_look", "stages/test_bounds"),
-    "stages/test_blindness.py::test_no_status",
-)
+# `make check` leaves these out, with those that need Kafka. They start many processes, or simulate long traffic.
+SLOW = """
+    cli/ kafka/ upgrade/ test_examples test_docs.py::test_offline_commands
+    offline/test_calendar offline/test_evaluator offline/test_event_replay offline/test_metric_kinds offline/test_plan
+    offline/test_real offline/test_rehearsal offline/test_simul offline/test_word offline/test_units
+    pages/test_browser pages/test_conclusion runtime/test_rounds.py::test_crashes
+    stages/test_blindness.py::test_no_status stages/test_bounds stages/test_compiled.py::test_the_paths_agree
+    stages/test_data_checks stages/test_no_poison stages/test_order.py::test_partitions
+    stages/test_recount.py::test_any_sequence stages/test_wiring.py::test_a_launch
+    stats/test_guardrails stats/test_proof stats/test_realistic stats/test_sequential.py::test_a_look
+""".split()  # noqa: SIM905
 FIRST_BROKER = tuple(
     f"kafka/test_{name}" for name in ("audit", "doctor", "end_to_end", "hosts", "log", "losses", "order")
 )
@@ -40,7 +41,7 @@ def pytest_collection_modifyitems(items):
     for item in items:
         path = item.nodeid.removeprefix("tests/")
         item.add_marker(pytest.mark.xdist_group(_lane(path, item.fixturenames)))
-        if "java" in item.fixturenames or path.startswith(SLOW):
+        if "java" in item.fixturenames or path.startswith(tuple(SLOW)):
             item.add_marker(pytest.mark.slow)
 
 

@@ -4,7 +4,7 @@ import json
 
 import msgspec
 import numpy as np
-from hypothesis import Phase, assume, given, reject, settings
+from hypothesis import Phase, given, reject, settings
 from hypothesis import strategies as st
 
 from halfwidth.model.errors import InputError
@@ -51,7 +51,8 @@ def shown(defined, converts):
     bench.observe(*(outcome(u, next(amounts), metric=name) for u in buyers for name in ("m", "views")))
     for _ in range(7):
         status = bench.status()
-        assume(status.stop is None and not any(each.retired for each in status.variants))
+        if status.stop or any(each.retired for each in status.variants):
+            reject()
         status = msgspec.structs.replace(status, warnings={k: v for k, v in status.warnings.items() if k not in ALARMS})
         views.append([status, list(readings_of(status))])
     return json.loads(msgspec.json.encode([views, text_of(experiment_page(status, "live"))])), len(buyers)
@@ -88,6 +89,13 @@ def test_no_status_metric_or_page_tells_which_variant_converts(drawn, design, va
         reject()
     one, other = both_ways(metrics, design, variants)
     assert one == other
+
+
+def test_a_ratio_that_never_varies_shows_no_half_width_of_rounding_errors():
+    metrics = [{"name": "m", "aggregate": "count", "window": "4s", "denominator": "views"}]
+    one, other = both_ways(metrics, {"half_width": 1e-3, "expected_units": 10**9}, {"a": 1, "b": 1})
+    (precision,) = one[0][0][-1][0]["precision"]
+    assert (precision["guard"], precision["half_width"], one == other) == ("zero_variance", None, True)
 
 
 def test_a_blind_variant_counts_its_closed_windows_and_at_the_stop_its_values():

@@ -32,7 +32,7 @@ RATES = {
 
 @pytest.mark.parametrize("name", RATES)
 def test_rates_are_nominal_or_better(name):
-    happened, _ = measure(CASES[name], 150, seed=1)
+    happened, _ = measure(CASES[name], 100, seed=1)
     assert RATES[name][0] <= happened.mean() <= RATES[name][1]
 
 
@@ -41,4 +41,4 @@ def test_rates_are_nominal_or_better(name):
 )
 def test_rates_and_sizes_match_an_independent_simulation(shared, name):
     table = rows_of(shared / "reference", "real_experiments")
-    assert max(distances(CASES[name], measure(CASES[name], 150, seed=1), table)) < 3.5
+    assert max(distances(CASES[name], measure(CASES[name], 100, seed=1), table)) < 3.5

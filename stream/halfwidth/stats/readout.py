@@ -107,7 +107,7 @@ def _read(design: Design, state: State, index: int, units: float) -> Readout:
         n0=int(contrast.n0[0]),
         n1=int(contrast.n1[0]),
         guard=guard,
-        half_width=finite(rule.half_width(contrast, n_star)) or None,
+        half_width=(finite(rule.half_width(contrast, n_star)) or None) if contrast.varies[0] else None,
         target_half_width=rule.target_half_width,
         variance_removed=removed,
         capped_share=capped,
