@@ -18,7 +18,7 @@ from halfwidth.model.design_section import DesignSection
 from halfwidth.model.metric import Metric
 from halfwidth.model.results import AlertKind
 from halfwidth.model.sources import Source
-from halfwidth.pages.cures import CURES
+from halfwidth.pages.cures import CHECK, CURES
 from halfwidth.runtime.worker import metrics
 from halfwidth.stages.monitor.decision import NO_DOUBT
 
@@ -40,7 +40,11 @@ def keys(section):
 
 def alerts():
     for kind in sorted(get_args(AlertKind)):
-        yield f"`{kind}`", "" if kind in (*NO_DOUBT, *_NO_WARNING) else "yes", CURES[kind].action
+        yield (
+            f"`{kind}`",
+            "" if kind in (*NO_DOUBT, *_NO_WARNING) else "yes",
+            CURES[kind].action.removesuffix(f" {CHECK}"),
+        )
 
 
 def rules():
@@ -98,12 +102,16 @@ TABLES = {
 }
 
 
+def cells_of(row):
+    return [cell.strip() for cell in row.split("|")[1:-1]]
+
+
 def current(page):
     """The page's text, with its tables as the code has them."""
 
     def table(match):
         head, name, body = match.groups()
-        by_hand = {cells[0]: cells[-1] for cells in (line[2:-2].split(" | ") for line in body.splitlines())}
+        by_hand = {cells[0]: cells[-1] for cells in map(cells_of, body.splitlines())}
         width = head.splitlines()[-1].count("|") - 1
         rows = ([*cells, by_hand.get(cells[0], UNWRITTEN)][:width] for cells in TABLES[name]())
         return head + "".join(f"| {' | '.join(row)} |\n" for row in rows)

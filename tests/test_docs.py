@@ -90,6 +90,11 @@ def test_the_reference_tables_are_those_of_the_code():
     assert sorted(found) == sorted(manual.TABLES)
 
 
+def test_every_row_of_a_table_is_as_wide_as_its_header():
+    for table in (each for page in PAGES for each in re.findall(r"^(?:\|.*\n)+", page.read_text(), re.MULTILINE)):
+        assert len({len(manual.cells_of(row)) for row in table.splitlines()}) == 1, table
+
+
 def test_every_flag_and_page_that_is_named_exists():
     commands = manual.halfwidth.commands.values()
     flags = {flag for command in commands for each in command.params for flag in each.opts} | {"--help"}

@@ -12,7 +12,7 @@ class Cure(NamedTuple):
 
 _FLAGS = "Compare the flag service with the definition, and don't trust the result until you know why they differ."
 _WINDOW = "If no outcome means 0, give the experiment a window, and the metric the aggregate any, count or sum."
-_CHECK = "Try the mended setting with halfwidth check."
+CHECK = "Try the mended setting with halfwidth check."
 
 CURES: dict[AlertKind, Cure] = {
     "sample_ratio_mismatch": Cure("Units are not split as planned", _FLAGS),
@@ -43,16 +43,16 @@ CURES: dict[AlertKind, Cure] = {
     "input_not_read": Cure("An input topic is not read", "Give a worker that topic in --sources, or drop it."),
     "internal_record_rejected": Cure("An internal topic holds junk", "Find its producer, and take its right away."),
     "definition_refused": Cure("A definition was refused", "Do what its message says."),
-    "no_assignments": Cure("No assignment has come", f"Check assigned_as and unit in the definition. {_CHECK}"),
-    "no_outcomes": Cure("No outcome has come", f"Check the metric's event against the names that are sent. {_CHECK}"),
+    "no_assignments": Cure("No assignment has come", f"Check assigned_as and unit in the definition. {CHECK}"),
+    "no_outcomes": Cure("No outcome has come", f"Check the metric's event against the names that are sent. {CHECK}"),
     "unmatched_outcomes": Cure(
-        "Outcomes miss their units", f"Send the same id on both kinds of event, or set normalize_ids. {_CHECK}"
+        "Outcomes miss their units", f"Send the same id on both kinds of event, or set normalize_ids. {CHECK}"
     ),
     "mixed_ids": Cure(
-        "Events use different ids", f"Name each kind in the source's ids, and choose one as unit. {_CHECK}"
+        "Events use different ids", f"Name each kind in the source's ids, and choose one as unit. {CHECK}"
     ),
     "outcomes_outside_window": Cure(
-        "Outcomes fall outside the window", f"Check the producers' clocks, the source's timezone and delay. {_CHECK}"
+        "Outcomes fall outside the window", f"Check the producers' clocks, the source's timezone and delay. {CHECK}"
     ),
     "unknown_variants": Cure("A variant is not defined", "Add it to variants. A share of 0 leaves it out on purpose."),
     "rejected_events": Cure("Events are rejected", "Read the reasons in the rejected topic, and mend their producer."),
@@ -62,11 +62,12 @@ CURES: dict[AlertKind, Cure] = {
     "negative_values": Cure("Negative outcomes count as conversions", "Give refunds a name of their own."),
     "shared_event_id": Cure("Many units share an event id", "Take event_id from a field that tells outcomes apart."),
     "duplicate_outcomes": Cure("Outcomes stand twice", "Remove the copies, or send an event_id with each outcome."),
-    "future_assignments": Cure("Assignments are dated ahead", f"Check the producer's clock and its timezone. {_CHECK}"),
+    "future_assignments": Cure("Assignments are dated ahead", f"Check the producer's clock and its timezone. {CHECK}"),
     "outcomes_silent": Cure(
-        "Outcomes fell silent", "Find out why. If they are lost, add that line to the definition and apply --amend."
+        "Outcomes fell silent",
+        "Find out why. If they are lost, add the exclude line to the definition and apply --amend.",
     ),
-    "unexpected_mean": Cure("A mean is far from its baseline", "Look at the data below, and at some raw events."),
+    "unexpected_mean": Cure("A mean is far from its baseline", "Look at the data on the page, and at some raw events."),
     "imbalance_before_start": Cure(
         "The variants differ before their start", "Check when the assignment is logged, and how units are bucketed."
     ),

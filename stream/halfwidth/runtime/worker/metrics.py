@@ -73,7 +73,7 @@ GAUGES = {
     "experiment_variance_removed_ratio": (_PAIR, "The share of the variance that the covariate removes."),
     "experiment_capped_ratio": (_PAIR, "The share of both variants' units that are capped."),
     "experiment_advice": (["experiment", "kind"], "1 while this advice stands."),
-    "experiment_estimate": (_PAIR, "Absent while the experiment is blind."),
+    "experiment_estimate": (_PAIR, "The estimate. Absent while the experiment is blind."),
     "experiment_ci_low": (_PAIR, "The interval's low end. Absent while the experiment is blind."),
     "experiment_ci_high": (_PAIR, "The interval's high end. Absent while the experiment is blind."),
 }
