@@ -64,6 +64,26 @@ def test_files_with_no_order_still_show_a_bad_split_and_harm():
     assert run_json("replay", "test.yaml", "a.csv", "few.csv")["doubts"] == ["sample_ratio_mismatch"]
 
 
+def test_a_sequential_test_needs_an_order_and_dates_alone_give_a_fair_one():
+    for variant in "ab":
+        write(
+            f"{variant}.csv", "variant score day", [(variant, n % 7, f"2026-02-0{1 + n // 1000}") for n in range(2000)]
+        )
+    define({"name": "score"}, design={"rule": "always_valid_test", "effect": 0.01})
+    assert "always_valid_test needs an order of arrival" in refusal(run("replay", "test.yaml", "a.csv", "b.csv"))
+    result = run_json("replay", "test.yaml", "a.csv", "b.csv", "--time-column", "day")
+    assert (result["n"], result["warnings"]) == (4000, {})
+
+
+def test_a_pilot_may_be_given_in_several_files():
+    for name, values in ("a", range(50)), ("b", range(50, 400)), ("all", range(400)):
+        write(f"{name}.csv", "value", ([each] for each in values))
+    plans = (
+        run_json("plan", "--half-width", 9, "--pilot", *each) for each in (["a.csv", "--pilot", "b.csv"], ["all.csv"])
+    )
+    assert next(plans) == next(plans)
+
+
 def test_dated_parts_stop_where_the_whole_table_does():
     random = np.random.default_rng(2)
     rows = [("ab"[n % 2], round(random.normal(), 3), 1_772_000_000 + n) for n in range(3000)]
@@ -77,8 +97,14 @@ def test_dated_parts_stop_where_the_whole_table_does():
 
 @pytest.mark.parametrize(
     "given",
-    [["orders"], ["orders/*/part-*"], ["orders/day=1/part-0.csv", "--outcomes", "orders/day=2"]],
-    ids=["folder", "pattern", "repeated"],
+    [
+        ["orders"],
+        ["orders/*/part-*"],
+        ["orders/*"],
+        ["**/part-*"],
+        ["orders/day=1/part-0.csv", "--outcomes", "orders/day=2"],
+    ],
+    ids=["folder", "pattern", "folders", "any depth", "repeated"],
 )
 def test_an_export_of_events_in_parts_is_read_as_one(given):
     """Only the second part shows that the day comes first."""
@@ -88,6 +114,8 @@ def test_an_export_of_events_in_parts_is_read_as_one(given):
     Path("orders/day=2").mkdir()
     Path("orders/day=2/part-0.csv.gz").write_bytes(gzip.compress(rows.encode()))
     Path("orders/day=2/part-1.csv").touch()
+    Path("orders/day=2/part-3.gz").write_bytes(gzip.compress(b""))
+    write("orders/_temporary/part-0.csv", "unit_id timestamp", [(100, "01/02/2026 10:00")])
     Path("orders/day=2/part-2.json").write_text(
         '{"unit_id": 61, "metric": "order", "timestamp": "2026-02-01T12:00:00Z"}'
     )
@@ -103,6 +131,9 @@ def test_json_events_in_parts_may_lie_in_a_folder_with_an_equals_sign():
     events = [{"experiment_id": "test", "unit_id": n, "variant": "ab"[n % 2]} | at for n in range(10)]
     for part, some in enumerate([events, [{"unit_id": n, "metric": "order"} | at for n in range(3)]]):
         Path(f"day=1/{part}.jsonl").write_text("\n".join(map(json.dumps, some)))
+    Path("day=1/2.jsonl").write_text("[]")
+    assert len(run_json("check", "day=1")) == 13
+    assert "It found 3 files in day=1." in run("replay", "test.yaml", "--events", "day=1").stdout
     for given in "day=1", "day=1/*.jsonl":
         assert means(run_json("replay", "test.yaml", "--events", given)) == pytest.approx([0.4, 0.2])
 
@@ -129,6 +160,8 @@ def test_files_that_would_count_twice_or_not_at_all_are_refused():
         write(f"{name}.csv", "id variant order", [(1, name, 1), (name, name, 0)])
     assert "a.csv is given twice" in refusal(run("replay", "test.yaml", "a.csv", "b.csv", "./a.csv"))
     assert "b.csv: row 2: the unit '1'" in refusal(run("replay", "test.yaml", "a.csv", "b.csv", "--unit-column", "id"))
+    Path("semicolons.csv").write_text("variant;order\nb;1,5\n")
+    assert "semicolons.csv: it has another delimiter" in refusal(run("replay", "test.yaml", "a.csv", "semicolons.csv"))
     assert "no file with data in c*.csv" in refusal(run("replay", "test.yaml", "c*.csv"))
     assert "put the pattern in quotes" in refusal(run("replay", "test.yaml", *EVENTS, "a.csv", "b.csv"))
 
@@ -144,6 +177,17 @@ def test_a_sheet_for_each_variant_gets_advice(header):
     assert "save each as a file, with a column for the variant" in refusal(run("replay", "test.yaml", "test.xlsx"))
 
 
+def test_a_second_sheet_with_the_columns_is_named_though_it_has_more():
+    book = openpyxl.Workbook(write_only=True)
+    for name, more in ("March", []), ("April", ["note"]):
+        (sheet := book.create_sheet(name)).append(["variant", "score", *more])
+        for variant in "ab":
+            sheet.append([variant, 1])
+    book.save("test.xlsx")
+    define({"name": "score"})
+    assert "though 'April' has the same columns" in run("replay", "test.yaml", "test.xlsx", "--json").stderr
+
+
 def test_windows_1250_is_never_misread_in_silence():
     units = [f"{'Łukasz' if n % 5 == 0 else 'Anna'}{n}" for n in range(200)]
     assign(units)
@@ -154,6 +198,12 @@ def test_windows_1250_is_never_misread_in_silence():
     told = run("replay", "test.yaml", *EVENTS, "orders.csv", "--json", "--encoding", "windows-1250")
     assert means(json.loads(told.stdout)) == pytest.approx([0.5, 0.5])
     assert ("orders.csv was read as Windows-1250." in told.stderr, "assigned.csv" in told.stderr) == (True, False)
+
+
+def test_a_guess_at_the_encoding_is_told_beside_a_later_refusal():
+    assign(["Łucja", "Łukasz"])
+    write("orders.csv", "unit_id timestamp", [("Łucja", "2026-02-01")], "cp1250")
+    assert "orders.csv was read as Windows-1252" in refusal(run("replay", "test.yaml", *EVENTS, "orders.csv"))
 
 
 def test_a_file_that_mixes_two_encodings_is_read_as_one_and_says_which():
@@ -167,6 +217,8 @@ def test_what_no_default_encoding_reads_points_to_the_flag():
     write("units.csv", "name variant m", [("Šťastný", "a", 1), ("Ťuk", "b", 2)], "cp1250")
     assert "give that as --encoding" in refusal(run("replay", "test.yaml", "units.csv"))
     assert run_json("replay", "test.yaml", "units.csv", "--encoding", "cp1250")["n"] == 2
+    write("units.csv", "name variant m", [("é\x01\x02\x03", "a", 1), ("\x04\x05", "b", 2)], "cp1252")
+    assert run_json("replay", "test.yaml", "units.csv", "--encoding", "cp1252")["n"] == 2
     assert "is no encoding" in refusal(run("replay", "test.yaml", "units.csv", "--encoding", "base64"))
 
 

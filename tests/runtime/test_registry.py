@@ -83,6 +83,16 @@ def test_the_registry_is_reached_through_the_environments_proxy(monkeypatch):
     assert [each.path for each in requests] == [f"{url}/subjects?limit=1"]
 
 
+def test_a_proxy_needs_no_scheme_and_an_exception_may_have_a_port(monkeypatch):
+    with registry_at(lambda _: reply(200, [])) as (server, requests):
+        address = server.url.removeprefix("http://")
+        monkeypatch.setenv("http_proxy", address)
+        for no_proxy in "", address:
+            monkeypatch.setenv("no_proxy", no_proxy)
+            asyncio.run(Registry(server.url).probe())
+    assert [each.path for each in requests] == [f"{server.url}/subjects?limit=1", "/subjects?limit=1"]
+
+
 def test_json_needs_none_of_its_references():
     value, schemas = framed(1, b'{"user": 7}'), {"/schemas/ids/1": referring(schemaType="JSON")}
     assert read(fetched(answering(schemas), [value]), [value]).outcomes[0].unit_id == "7"

@@ -397,6 +397,6 @@ def test_the_status_says_what_its_windows_wait_for():
         bench.jump(5)
         bench.start_worker()
         bench.wait(2)
-    assert "no restart of a worker" in bench.status().waits_for
+    assert "since the last outage or restart" in bench.status().waits_for
     bench.wait(60)
     assert bench.status().waits_for is None

@@ -128,6 +128,7 @@ READ = [
     ("ga4", ga4("experiment_viewed", experiment_id="e", variation_id=0), assigned(variant="0")),
     *(("ga4", ga4("m", value=value), observed(value, event_id=None)) for value in (0, 3, 2.5)),
     ("ga4", ga4("m") | {"ecommerce": {"purchase_revenue": 7.5}}, observed(7.5, event_id=None)),
+    ("ga4", ga4("m", value="gift") | {"ecommerce": {"purchase_revenue": 7.5}}, observed(7.5, event_id=None)),
     ("ga4", ga4("m"), observed(event_id=None)),
     ("halfwidth", assignment("u"), assigned()),
     ("segment", SEGMENT, assigned()),
@@ -416,6 +417,11 @@ def test_what_is_to_be_compared_and_is_no_number_is_rejected_and_not_skipped(tot
         "28.05.2026 20:26:40",
         "2026/05/28 22:26:40 UTC+2",
         "20260528202640",
+        "2026-05-28 16:26:40.000 America/New_York",
+        "2026-05-28T22:26:40+02:00[Europe/Paris]",
+        "2026-05-28 22:26:40 +0200 CEST",
+        "2026-05-28 20:26:40 +0000 UTC",
+        "Thu May 28 2026 22:26:40 GMT+0200 (Central European Summer Time)",
     ],
 )
 def test_any_spelling_of_one_moment_is_read_in_an_event_as_in_a_table(text):

@@ -29,7 +29,7 @@ _SHOWN, _RUN = 20, 100_000  # records
 
 
 @click.command(cls=options.Command)
-@click.argument("file", type=FILE, required=False)
+@click.argument("file", type=options.FILES, required=False)
 @option("--experiment", type=FILE, help="Run the sample for this definition, and show its tallies and warnings.")
 @option("--topic", metavar="NAME", help="The topic to read; with FILE, the source to read it as.")
 @option(
@@ -79,7 +79,7 @@ def check(
             views.print_json(verdicts)
         else:
             views.console.print(views.of_verdicts(verdicts))
-    views.print_notes(dict.fromkeys(files.opener.notes))
+    views.print_notes(files.opener.notes)
 
 
 def _from_files(
@@ -88,7 +88,7 @@ def _from_files(
     from halfwidth.offline.files.samples import read_sample
     from halfwidth.stages.ingest.mapped import MappedReader
 
-    mapped = [(file, files.source(topic))] if file else []
+    mapped = [(each, files.source(topic)) for each in files.opener.files([file] if file else [])]
     sample: _Sample = {}
     for number, (path, source) in enumerate(mapped + files.split()[1], 1):
         reader = MappedReader(source, registry.schemas if registry else None, from_file=keeps_undated)

@@ -74,21 +74,19 @@ def spelling(timezone: str | None, normalize_ids: bool) -> "Spelling":
 
 
 def _gather(arguments: dict[str, Any]) -> None:
-    from halfwidth.offline.files.streams import Opener, parts_of
+    from halfwidth.offline.files.streams import Opener
 
-    take = arguments.pop
-    paths: dict[Any, list[Path]] = {
-        kind: parts_of(each) for kind in ("assignments", "outcomes") if (each := take(kind))
-    }
-    events = [(topic, part) for topic, path in map(_with_topic, take("events")) for part in parts_of([path])]
+    take, opener = arguments.pop, Opener(arguments.pop("encoding"))
+    paths: dict[Any, list[Path]] = {kind: opener.files(e) for kind in ("assignments", "outcomes") if (e := take(kind))}
+    events = [(topic, part) for topic, path in map(_with_topic, take("events")) for part in opener.files([path])]
     rest = "sources", "preset", "columns", "date_order", "timezone", "normalize_ids"
-    arguments["files"] = Files(paths, events, Opener(take("encoding")), *map(take, rest))
+    arguments["files"] = Files(paths, events, opener, *map(take, rest))
 
 
 def _with_topic(text: str) -> tuple[str | None, Path]:
     """A warehouse's folders have names such as `day=1`."""
     topic, _, path = text.partition("=")
-    is_a_path = not path or Path(text).exists() or glob(text)  # noqa: PTH207
+    is_a_path = not path or Path(topic).name != topic or Path(text).exists() or glob(text)  # noqa: PTH207
     return (None, Path(text)) if is_a_path else (topic or None, Path(path))
 
 

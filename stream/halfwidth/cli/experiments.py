@@ -68,6 +68,7 @@ def apply(
     print_notes(_notes(client, files, changes))
     if errors:
         raise InputError.of_all(errors)
+    print_notes(["This was a dry run, and nothing has changed."] * dry_run)
 
 
 def _row(name: str, change: "Change | None", is_trial: bool, is_passed_over: bool) -> dict[str, Any]:

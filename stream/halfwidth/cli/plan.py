@@ -27,7 +27,12 @@ _RATE = options.Share(options.Between(1e-9, 1 - 1e-9))
 @option("--rate", type=_RATE, help="Today's rate of a yes-or-no metric, as 0.03 or 3%.")
 @option("--sd", type=options.Between(1e-30, 1e30), help="Today's standard deviation of an amount, such as revenue.")
 @option("--mean", type=options.Between(-1e30, 1e30), help="The mean beside --sd, which --relative needs.")
-@option("--pilot", type=options.FILES, help="A table with a row for each past unit, to learn the metric from.")
+@option(
+    "--pilot",
+    type=options.FILES,
+    multiple=True,
+    help="A table with a row for each past unit, to learn the metric from.",
+)
 @option("--metric", metavar="NAME", default="value", help="The metric's name, and its column in the pilot.")
 @option("--half-width", type=options.Share(), help="The margin of error to reach, as 0.005 or 0.5%.")
 @option("--effect", type=options.Share(), help="The change to detect, as 0.01 or 1%. It is added to the rate.")
@@ -76,7 +81,7 @@ def plan(file: Path | None, library: tuple[Path, ...], output: Path | None, as_j
 
 
 def _refuse(flags: dict[str, Any], names: tuple[str, ...], reason: str) -> None:
-    if given := [name for name in names if flags[name] is not None and flags[name] is not False]:
+    if given := [name for name in names if flags[name] not in (None, ()) and flags[name] is not False]:
         raise InputError(f"--{given[0].replace('_', '-')} {reason}")
 
 
@@ -196,7 +201,7 @@ def _experiment(file: Path | None, library: tuple[Path, ...], flags: dict[str, A
 def _described(experiment: "Experiment", flags: dict[str, Any]) -> "Experiment":
     """With a baseline for each metric that the stop waits for, from the flags or its own. A pilot needs none."""
     rate, sd, mean = (flags[name] for name in ("rate", "sd", "mean"))
-    given = sum(each is not None for each in (rate, sd, flags["pilot"]))
+    given = sum(each is not None for each in (rate, sd, flags["pilot"] or None))
     if given > 1 or not (given or all(each.baseline for each in experiment.primaries)):
         raise InputError(
             "give one of --rate, --sd and --pilot" + ", or each primary metric a baseline" * bool(flags["file"])

@@ -90,9 +90,8 @@ def replay(
     if asked.units_output and asked.units_output.resolve() in [each.resolve() for each in inputs]:
         raise InputError(f"--units-output would write over {asked.units_output}, which has the events")
     files.columns = {name: column for name, column in named.items() if column} | files.columns
-    with analysis.event_log(
-        experiment, asked, files.normalize_ids or any(e.normalize_ids for e in files.sources)
-    ) as log:
+    normalizes_ids = files.normalize_ids or any(each.normalize_ids for each in files.sources)
+    with files.opener.explaining(), analysis.event_log(experiment, asked, normalizes_ids) as log:
         if client:
             done, notes = analysis.read_topics(log, files, registry, client, asked.unblind, _moment(until))
         else:
@@ -135,14 +134,13 @@ def _replay_table(
     as_json: bool,
 ) -> None:
     from halfwidth.cli import views
-    from halfwidth.offline.files.streams import parts_of
     from halfwidth.offline.table_replay import Columns, TableReplay, replay_table
 
     variant, zone = named["variant"] or "variant", files.spelling.zone
     columns = Columns(variant, named["unit_id"], files.columns, named["timestamp"], files.date_order, zone)
     table = TableReplay(experiment, columns, bool(plot or report), with_whole=bool(report or not as_json))
     with views.progress("Replaying") as on_progress:
-        history = replay_table(table, parts_of(data), files.opener, on_progress)
+        history = replay_table(table, files.opener.files(data), files.opener, on_progress)
     analysis.show(history, table.replayed(history[-1], files.opener.notes), report, plot, as_json)
 
 

@@ -49,7 +49,7 @@ def send(
     from halfwidth.model.definition_files import load_experiment
     from halfwidth.offline.files.events import FIELDS, EventFiles
     from halfwidth.offline.files.samples import records_in
-    from halfwidth.offline.files.streams import Opener, parts_of
+    from halfwidth.offline.files.streams import Opener
 
     topic = client.topics[to] if to in FIELDS else to
     tables = EventFiles(
@@ -60,7 +60,9 @@ def send(
         Opener(encoding),
     )
     with views.progress("Sending") as on_progress:
-        sent = asyncio.run(client.send_all(topic, records_in(parts_of(files), to, tables, on_progress), create))
+        sent = asyncio.run(
+            client.send_all(topic, records_in(tables.opener.files(files), to, tables, on_progress), create)
+        )
     views.print_notes(tables.opener.notes)
     if as_json:
         views.print_json({"topic": topic, "records": sent})

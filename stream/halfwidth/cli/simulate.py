@@ -32,7 +32,7 @@ def _by_metric(flag: str, text: str) -> options.Decorator:
     metavar="NAME:NUMBERS",
     help="bernoulli:RATE, normal:MU,SIGMA, lognormal:MU,SIGMA or zero-inflated:RATE,MU,SIGMA.",
 )
-@option("--data", type=options.FILES, help="A table of your own units, to resample.")
+@option("--data", type=options.FILES, multiple=True, help="A table of your own units, to resample.")
 @options.library
 @options.columns
 @options.encoding
@@ -52,7 +52,7 @@ def simulate(
     file: Path,
     process: int | None,
     distribution: str | None,
-    data: Path | None,
+    data: tuple[Path, ...],
     library: tuple[Path, ...],
     columns: dict[str, str],
     encoding: str | None,
@@ -89,7 +89,9 @@ def simulate(
         Traffic.of(defined, units_per_day, start),
     )
     design = design_of(experiment)
-    if sum(each is not None for each in (process, distribution, data)) != 1 or (process and any(sizes.values())):
+    if sum(each is not None for each in (process, distribution, data or None)) != 1 or (
+        process and any(sizes.values())
+    ):
         raise InputError("give one of --process, --distribution and --data; a process has its own effect")
     if experiment.design.rule == "always_valid_test" and experiment.max_units is None:
         raise InputError("always_valid_test may never stop, so simulating it needs max_units")

@@ -2,7 +2,7 @@
 
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
@@ -55,13 +55,13 @@ def progress(label: str) -> Iterator[Callable[[int, int | None], None]]:
         yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
-def pilot(experiment: Experiment, path: Path, renamed: Mapping[str, str], encoding: str | None) -> Floats:
+def pilot(experiment: Experiment, paths: Sequence[Path], renamed: Mapping[str, str], encoding: str | None) -> Floats:
     """Read a table of past units, and say what is missing from it."""
     from halfwidth.offline.files.streams import Opener
     from halfwidth.offline.pilot import read_pilot  # only now, as pyarrow is slow to load
 
     with progress("Reading") as on_progress:
-        values, notes = read_pilot(experiment, path, renamed, Opener(encoding), on_progress)
+        values, notes = read_pilot(experiment, paths, renamed, Opener(encoding), on_progress)
     print_notes(notes)
     for name, missing in zip(experiment.column_names, np.isnan(values).sum(axis=0), strict=False):
         if missing:

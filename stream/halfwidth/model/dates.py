@@ -17,6 +17,8 @@ _YEAR_LAST = re.compile(r"(?<![\d:])(\d{1,2})([./ -])(\d{1,2})\2\d{4}(?!\d)")
 _FOUR_DIGIT_YEAR = re.compile(r"(?<![\d+:])(1[89]|2\d)\d\d(?!\d)")
 _COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d[0-5]\d[0-5]\d)?")
 _ZONE_AND_OFFSET = re.compile(r"\b(?:GMT|UTC) ?(?=[+-]\d)")  # dateutil reads GMT+1 as an hour west
+_NAME_AFTER_OFFSET = re.compile(r"(:[\d.]+ ?[A-Z]*[+-]\d\d:?\d\d) ?(\[.*]|\(.*\)|[A-Z]{3,5})$")  # Java, JavaScript, Go
+_PLACE = re.compile(r" ([A-Z]\w+/[\w/+-]+)$")  # as Trino writes America/New_York
 
 
 def order_in(text: str) -> DateOrder | None:
@@ -40,6 +42,8 @@ def parse_date(text: str, order: DateOrder | None, zone: tzinfo = UTC) -> int:
         return times.parse_time(text, zone)
     except InputError:
         pass
+    if place := _PLACE.search(text := _NAME_AFTER_OFFSET.sub(r"\1", text)):
+        text, zone = text[: place.start()], times.parse_zone(place[1])
     if not _FOUR_DIGIT_YEAR.search(text):
         raise InputError(f"{quoted(text)} is not a date with a four-digit year, such as 2026-03-01")
     match, order = _YEAR_LAST.search(text), order or order_in(text)

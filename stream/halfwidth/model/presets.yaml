@@ -174,7 +174,8 @@ ga4:
     value:
       - event_params.value.double_value
       - event_params.value.int_value
-      - event_params.value.string_value
+      - event_params.value.float_value
       - ecommerce.purchase_revenue
+      - event_params.value.string_value
       - {constant: 1}
     timestamp: event_timestamp

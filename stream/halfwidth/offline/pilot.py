@@ -1,6 +1,6 @@
 """Reads a table of past units, to resample or to plan from, and gives past units' baselines."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from math import sqrt
 from pathlib import Path
 from statistics import median
@@ -11,7 +11,7 @@ import numpy as np
 from halfwidth.model.errors import InputError
 from halfwidth.model.experiment import Experiment
 from halfwidth.offline.files.formats import read_chunks
-from halfwidth.offline.files.streams import OnProgress, Opener, parts_of
+from halfwidth.offline.files.streams import OnProgress, Opener
 from halfwidth.offline.table_replay import ValueColumns
 from halfwidth.stats.arrays import Floats
 from halfwidth.stats.readout import are_binary
@@ -22,11 +22,11 @@ _HEAVY = 5  # a kurtosis from which the conservative mode takes clearly more uni
 
 
 def read_pilot(
-    experiment: Experiment, path: Path, renamed: Mapping[str, str], opener: Opener, on_progress: OnProgress
+    experiment: Experiment, paths: Sequence[Path], renamed: Mapping[str, str], opener: Opener, on_progress: OnProgress
 ) -> tuple[Floats, list[str]]:
     """A row of values for each unit, NaN where one is missing; and notes on how they were read."""
     columns = ValueColumns(experiment, renamed)
-    with opener.opened(parts_of([path]), on_progress) as streams:
+    with opener.opened(opener.files(paths), on_progress) as streams:
         parts = list(map(columns.read, read_chunks(streams, columns.names)))
         table = np.concatenate(parts) if parts else np.empty((0, len(columns.names)))
         for name, values in zip(columns.names[: len(experiment.metrics)], table.T, strict=False):

@@ -108,6 +108,7 @@ class TableReplay:
         self._units: set[str] = set()
         self._next_point = 20
         self._latest = 0  # start so far
+        self._shuffles = False
         self._order: Order = "time" if columns.time else "file"
 
     @property
@@ -118,10 +119,6 @@ class TableReplay:
             *self._segments,
             *filter(None, [self._columns.unit, self._columns.time]),
         ]
-
-    @property
-    def is_dated(self) -> bool:
-        return self._columns.time is not None
 
     def flag_for(self, column: str) -> str:
         columns = self._columns
@@ -137,13 +134,21 @@ class TableReplay:
         for part in self._parts(chunks):
             self._take(part)
 
-    def add_unordered(self, chunks: Iterable[Chunk]) -> None:
-        """With no order of arrival, all rows count. Unshuffled, a file for each variant would seem a bad split."""
+    def add_several(self, chunks: Iterable[Chunk]) -> None:
+        """The rows of several files are first shuffled, or a file for each variant would seem a bad split."""
+        self._shuffles = True
+        if self._columns.time:
+            self.add(chunks, is_all=True)
+            return
+        if (design := self.tracker.experiment.design).reads_the_estimate:
+            raise InputError(f"{design.rule} needs an order of arrival; give --time-column, or use a precision rule")
         self.tracker.design, self._whole, self._order = replace(self.tracker.design, stops=False), None, None
         parts = list(self._parts(chunks))
         units = Rows.joined([part.units for part in parts] or [_NO_ROWS])
-        unknown = [(0, name) for part in parts for _, name in part.unknown]
-        self._take_all([_Part(units[np.random.default_rng(0).permutation(len(units))], unknown)])
+        self._take_all([_Part(self._shuffled(units), [(0, name) for part in parts for _, name in part.unknown])])
+
+    def _shuffled(self, units: Rows) -> Rows:
+        return units[np.random.default_rng(0).permutation(len(units))] if self._shuffles else units
 
     def _parts(self, chunks: Iterable[Chunk]) -> Iterable[_Part]:
         time = self._columns.time
@@ -195,7 +200,7 @@ class TableReplay:
         return [spread_of(self.tracker.experiment.id, unit.encode(errors="replace")) for unit in units]
 
     def _in_order_of_time(self, chunks: Iterable[Chunk], column: str) -> _Part:
-        """Rows of one time keep their order."""
+        """Rows of one time keep their order, if they are of one file."""
         parts, dated, dates = [], [], DateColumn(column, self._columns.date_order, self._columns.zone)
         for chunk in (each for each in chunks if each.rows):
             parts.append(self._read(chunk))
@@ -206,7 +211,8 @@ class TableReplay:
         starts = np.concatenate([self._starts(dates, chunk, column) for chunk in dated])
         self._latest, since = int(starts.max()), self.tracker.experiment.starts_at or 0
         known, units = np.concatenate([part[0] for part in parts]), Rows.joined([part[1] for part in parts])
-        units = replace(units, starts=starts[known], clock=starts[known])[np.argsort(starts[known], kind="stable")]
+        units = self._shuffled(replace(units, starts=starts[known], clock=starts[known]))
+        units = units[np.argsort(units.starts, kind="stable")]
         self._early_rows += int(np.count_nonzero(units.starts < since))
         units, experiment = units[units.starts >= since], self.tracker.experiment
         for closing in experiment.closings if experiment.exclude.periods else ():
@@ -322,15 +328,16 @@ def replay_table(replay: TableReplay, paths: Sequence[Path], opener: Opener, on_
     """The status as it went, if that was asked for, and then the last."""
     try:
         with opener.opened(paths, on_progress) as streams:
-            if len(paths) > 1 and not replay.is_dated:
-                replay.add_unordered(read_chunks(streams, replay.required))
+            if len(paths) > 1:
+                replay.add_several(read_chunks(streams, replay.required))
             else:
                 replay.add(read_chunks(streams, replay.required), is_all=True)
             replay.check_variants()
     except InputError as error:
         if isinstance(cause := error.__cause__, NoColumnError):
-            raise InputError(
-                f"{str(error).rstrip('.')}. Name the right one with {replay.flag_for(cause.name)}"
-            ) from None
+            cure = f"Name the right one with {replay.flag_for(cause.name)}" + ", or add it to each file" * (
+                len(paths) > 1
+            )
+            raise InputError(f"{str(error).rstrip('.')}. {cure}") from None
         raise
     return [*replay.history, replay.status(is_last=True)]

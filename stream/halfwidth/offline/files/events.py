@@ -177,7 +177,7 @@ class EventFiles:
         with spooled(map(columns.learn, chunks)) as again:
             self._check_columns(names, columns.found)
             yield from ((columns, chunk) for chunk in again)
-        self.opener.notes.extend(columns.notes)
+        self.opener.guesses.extend(columns.notes)
 
     def _check_columns(self, names: Mapping[str, str], found: Collection[str]) -> None:
         present = {name: column for name, column in names.items() if column in found}
@@ -211,7 +211,8 @@ def select_mapped(
 ) -> Iterator[Selected]:
     reader = MappedReader(source, from_file=True, aliases_of=selection.experiment.events)
     with opener.opened([path], on_progress) as streams:
-        if not (stream := next(streams)).is_json:
-            raise InputError("a source or a preset reads JSON; for a table, name its columns with --column")
-        for part in json_texts(stream):
-            yield from selection.of_records(origin, reader, part.records)
+        for stream in streams:
+            if not stream.is_json:
+                raise InputError("a source or a preset reads JSON; for a table, name its columns with --column")
+            for part in json_texts(stream):
+                yield from selection.of_records(origin, reader, part.records)

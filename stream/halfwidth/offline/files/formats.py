@@ -13,12 +13,16 @@ from halfwidth.offline.files.streams import Stream, naming
 def read_chunks(streams: Iterable[Stream], required: Sequence[str], optional: Sequence[str] = ()) -> Iterator[Chunk]:
     """Several files as one table. Each has a header of its own, and all must have the same columns."""
     first: Chunk | None = None
+    delimiters = set[str]()
     for stream in streams:
         with naming(stream.name):
             for chunk in _chunks(stream, required, optional):
                 chunk.file, first = stream.name, first or chunk
                 if chunk.file != first.file and (odd := chunk.columns.keys() ^ first.columns.keys()):
                     raise InputError(f"only one of this file and {first.file} has the column {quoted(min(odd))}")
+                delimiters.update(chunk.delimiter)
+                if len(delimiters) > 1:  # and so, probably, another decimal mark
+                    raise InputError("it has another delimiter than the files before it; save them all alike")
                 yield chunk
 
 

@@ -1,7 +1,7 @@
 """A file's events as the records that a producer would write."""
 
 from collections.abc import Iterator, Sequence
-from itertools import groupby, islice
+from itertools import chain, groupby, islice
 from pathlib import Path
 
 import msgspec
@@ -18,7 +18,7 @@ from halfwidth.stages.stage import Record
 
 def read_sample(opener: Opener, path: Path, limit: int) -> list[Record]:
     with opener.opened([path], lambda *_: None) as streams:
-        return list(islice(_records(next(streams)), limit))
+        return list(islice(chain.from_iterable(map(_records, streams)), limit))
 
 
 def records_in(paths: Sequence[Path], kind: str, tables: EventFiles, on_progress: OnProgress) -> Iterator[bytes]:

@@ -42,17 +42,46 @@ class Opener:
 
     encoding: str | None = None  # of the files that are in neither UTF-8 nor UTF-16
     keeps_json_bytes: bool = False  # as a worker gets them, unless `encoding` says that the file was saved otherwise
-    notes: list[str] = field(default_factory=list)
+    guesses: list[str] = field(default_factory=list)
+    _found: list[str] = field(default_factory=list)
+    _parts: set[Path] = field(default_factory=set)  # of which some may well be empty
+
+    @property
+    def notes(self) -> list[str]:
+        return list(dict.fromkeys(self._found + self.guesses))
+
+    def files(self, given: Sequence[Path]) -> list[Path]:
+        """With those in each folder, and those that match each pattern."""
+        found: list[Path] = []
+        for path in given:
+            if path.is_dir() or (glob.has_magic(str(path)) and not path.exists()):
+                if not (parts := _files_in(path)):
+                    raise InputError(f"there is no file with data in {path}")
+                self._found.append(f"It found {len(parts):,} file{'s' * (len(parts) > 1)} in {path}.")
+                found += parts
+            else:
+                found.append(path)
+        if twice := [path for path, count in Counter(map(Path.resolve, found)).items() if count > 1]:
+            raise InputError(f"{twice[0].name} is given twice")
+        self._parts.update(found if len(found) > 1 else ())
+        return found
+
+    @contextmanager
+    def explaining(self) -> Iterator[None]:
+        """An `InputError` in the block gains the first guess, which may be its cause."""
+        try:
+            yield
+        except InputError as error:
+            if not self.guesses or self.guesses[0] in str(error):
+                raise
+            raise InputError(f"{str(error).rstrip('.')}. {self.guesses[0]}") from error.__cause__
 
     @contextmanager
     def opened(self, paths: Sequence[Path], on_progress: OnProgress) -> Iterator[Iterator["Stream"]]:
-        """`-` is standard input. An `InputError` in the block gains a file's name, and a note that may explain it."""
-        name, earlier = _name(paths[0]) + f" and {len(paths) - 1:,} more" * (len(paths) > 1), len(self.notes)
-        try:
-            with naming(name), closing(self._each(paths, on_progress)) as streams:
-                yield streams
-        except InputError as error:
-            raise InputError(". ".join([str(error), *self.notes[earlier:][:1]])) from error.__cause__
+        """`-` is standard input. An `InputError` in the block gains a file's name."""
+        name = _name(paths[0]) + f" and {len(paths) - 1:,} more" * (len(paths) > 1)
+        with self.explaining(), naming(name), closing(self._each(paths, on_progress)) as streams:
+            yield streams
 
     def _each(self, paths: Sequence[Path], on_progress: OnProgress) -> Generator["Stream", None, None]:
         sizes = [path.stat().st_size if path.is_file() else 0 for path in paths]
@@ -66,7 +95,8 @@ class Opener:
                     stream = Stream(gzip.GzipFile(fileobj=io.BufferedReader(stream, _HEAD)), name, self)
                 if stream.head.startswith(b"\xd0\xcf\x11\xe0"):
                     raise InputError("this is an Excel workbook of the old kind, or with a password; save it as .xlsx")
-                yield stream
+                if path not in self._parts or stream.head.strip() not in (b"", b"[]"):
+                    yield stream
 
 
 class Stream(io.RawIOBase):
@@ -98,7 +128,7 @@ class Stream(io.RawIOBase):
     @cached_property
     def is_json(self) -> bool:
         """It starts as JSON after any comments, or most of its first lines are objects."""
-        text = self.head.decode("ascii" if is_ascii(self.head) else encoding_of(self.head), "ignore")
+        text = self.head.decode("ascii" if is_ascii(self.head) else encoding_of(self.head) or "utf-8", "ignore")
         lines = list(filter(None, map(str.strip, lines_of(text))))[:HEADER_WITHIN]
         objects = sum(_OBJECT.fullmatch(line) is not None for line in lines)
         return _START_OF_JSON.match(text) is not None or 2 * objects >= max(len(lines), 1)
@@ -114,8 +144,8 @@ class Stream(io.RawIOBase):
 
     def _encoding(self, sample: bytes, is_json: bool) -> tuple[str, str]:
         """And its error handler."""
-        found, given, notes = encoding_of(sample), self.opener.encoding, self.opener.notes
-        name = encoding_name(encoding := given if given and not found.startswith("utf") else found)
+        found, given, notes = encoding_of(sample), self.opener.encoding, self.opener.guesses
+        name = encoding_name(encoding := found if found and found.startswith("utf") else given or found or "utf-8")
         if is_json and self.opener.keeps_json_bytes and not given:
             cure = "If only this file was saved so, give --encoding."
             notes += [f"{self.name} is not in UTF-8, which a worker needs. {cure}"] * (name != "UTF-8")
@@ -154,25 +184,16 @@ def lines_of(block: str) -> list[str]:
     return io.StringIO(block, newline="").readlines()
 
 
-def parts_of(paths: Sequence[Path]) -> list[Path]:
-    """With the files in each folder, and those that match each pattern. Spark's `_SUCCESS` and its like are no data."""
-    found: list[Path] = []
-    for path in paths:
-        if path.is_dir() or (glob.has_magic(str(path)) and not path.exists()):
-            matches = path.rglob("*") if path.is_dir() else map(Path, glob.glob(str(path)))  # noqa: PTH207
-            if not (parts := sorted(each for each in matches if _is_data(each, path))):
-                raise InputError(f"there is no file with data in {path}")
-            found += parts
-        else:
-            found.append(path)
-    if twice := [path for path, count in Counter(map(Path.resolve, found)).items() if count > 1]:
-        raise InputError(f"{twice[0].name} is given twice")
-    return found
+def _files_in(given: Path) -> list[Path]:
+    """Less Spark's `_SUCCESS`, `_temporary` and their like. As in a shell, hidden names match nothing."""
 
+    def matches(pattern: str) -> list[str]:
+        return glob.glob(pattern, recursive=True)  # noqa: PTH207, since Path.glob takes no absolute pattern
 
-def _is_data(file: Path, given: Path) -> bool:
-    names = file.relative_to(given).parts if given.is_dir() else [file.name]
-    return file.is_file() and file.stat().st_size > 0 and not any(name.startswith((".", "_")) for name in names)
+    tops = [str(given)] if given.is_dir() else matches(str(given))
+    paths = {Path(each) for top in tops for each in (top, *matches(f"{glob.escape(top)}/**"))}
+    named = {name for name in given.parts if not glob.has_magic(name)}
+    return sorted(each for each in paths if each.is_file() and all(n[0] != "_" for n in set(each.parts) - named))
 
 
 @contextmanager
@@ -185,8 +206,8 @@ def naming(name: str) -> Iterator[None]:
     except OSError as error:
         raise _InFileError(f"can't read {name}: {error.strerror or error}") from None
     except UnicodeError:
-        cure = "if it is in another encoding, give that as --encoding"
-        raise _InFileError(f"{name} is not text in UTF-8, UTF-16 or Windows-1252; {cure}") from None
+        cure = "save it as UTF-8, or if it is in another encoding, give that as --encoding"
+        raise _InFileError(f"{name} is not text in UTF-8, UTF-16 or Windows-1252 throughout; {cure}") from None
     except InputError as error:
         if isinstance(error, _InFileError) or not name:
             raise

@@ -42,8 +42,9 @@ def _rows(file: IO[bytes], required: Sequence[str], stream: Stream) -> Iterator[
         if not heads:
             raise InputError("it is empty")
         sheet, start, header = max(heads, key=lambda each: _fit(_names(each[2]), required))
-        if others := [other.title for other, _, row in heads if other is not sheet and row == header and any(row)]:
-            stream.opener.notes.append(
+        alike = (own for own, _, row in heads if row == header or _fit(_names(row), required)[0] == len(set(required)))
+        if others := [each.title for each in alike if each is not sheet and any(header)]:
+            stream.opener.guesses.append(
                 f"Only the sheet {quoted(sheet.title)} of {stream.name} was read, though {quoted(others[0])} has the "
                 "same columns. To read both, save each as a file, with a column for the variant, and give them all."
             )

@@ -23,7 +23,8 @@ def checked_url(text: str, flag: str) -> URL:
 
 def proxy_for(url: URL) -> str | None:
     """By `HTTPS_PROXY` and the like. aiohttp's `trust_env` would also send a login from ~/.netrc."""
-    return None if proxy_bypass(url.host or "") else getproxies().get(url.scheme)
+    proxy = None if proxy_bypass(f"{url.host}:{url.port}") else getproxies().get(url.scheme)
+    return f"http://{proxy}" if proxy and "://" not in proxy else proxy
 
 
 def basic_auth(username: str, password: str) -> dict[str, str]:

@@ -77,7 +77,7 @@ class JoinedExperiment:
         if watermark.answered - watermark.drained > _LONG:
             return f"the workers to catch up with {inputs.furthest_behind('drained')}"
         if watermark.time - watermark.closes_until(grace := self.windows.shortest_grace) > _LONG:
-            return f"{format_duration(grace)} with no outage and no restart of a worker, in which producers can resend"
+            return f"{format_duration(grace)} to pass since the last outage or restart, so that producers can resend"
         return ""
 
     def drain(self, writes: Writes) -> list[Observations]:
