@@ -17,7 +17,7 @@ settings.register_profile("quick", settings.get_profile("seeded"), max_examples=
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
 
 # `make check` leaves these out, with those that need Kafka. They start many processes, or simulate long traffic.
-SLOW = """
+SLOW = tuple("""
     cli/ kafka/ upgrade/ test_examples test_docs.py::test_offline_commands
     offline/test_calendar offline/test_evaluator offline/test_event_replay offline/test_metric_kinds offline/test_plan
     offline/test_real offline/test_rehearsal offline/test_simul offline/test_word offline/test_units
@@ -26,9 +26,10 @@ SLOW = """
     stages/test_data_checks stages/test_no_poison stages/test_order.py::test_partitions
     stages/test_recount.py::test_any_sequence stages/test_wiring.py::test_a_launch
     stats/test_guardrails stats/test_proof stats/test_realistic stats/test_sequential.py::test_a_look
-""".split()  # noqa: SIM905
+""".split())  # noqa: SIM905  # fmt: skip
+# The files of the first broker's lane, by which the lanes take about equally long.
 FIRST_BROKER = tuple(
-    f"kafka/test_{name}" for name in ("audit", "doctor", "end_to_end", "hosts", "log", "losses", "order")
+    f"kafka/test_{name}" for name in ("audit", "doctor", "end_to_end", "hosts", "log", "losses", "order", "time")
 )
 
 for _name in [name for name in os.environ if name.startswith("HALFWIDTH_")]:
@@ -41,12 +42,12 @@ def pytest_collection_modifyitems(items):
     for item in items:
         path = item.nodeid.removeprefix("tests/")
         item.add_marker(pytest.mark.xdist_group(_lane(path, item.fixturenames)))
-        if "java" in item.fixturenames or path.startswith(tuple(SLOW)):
+        if "java" in item.fixturenames or path.startswith(SLOW):
             item.add_marker(pytest.mark.slow)
 
 
 def _lane(path, fixtures):
-    """A lane's tests share its broker. These take about equally long."""
+    """A lane's tests share its broker."""
     if "java" not in fixtures:
         return "stages" if path.startswith(("stages/", "stats/", "upgrade/")) else "commands"
     if not {"kafka", "secure"} & set(fixtures):

@@ -9,6 +9,9 @@ import openpyxl
 import pytest
 
 from halfwidth.offline.files import streams
+from halfwidth.offline.files.events import EventFiles
+from halfwidth.offline.files.opening import Opener
+from halfwidth.offline.files.samples import records_in
 from harness.commands import refusal, run, run_json
 from harness.events import Bench
 
@@ -236,9 +239,25 @@ def test_what_no_default_encoding_reads_points_to_the_flag():
 def test_a_file_may_show_its_encoding_late_or_at_the_end_of_a_block(monkeypatch, encoding, name, text):
     monkeypatch.setattr(streams, "_BLOCK", 64)
     Path("file").write_bytes(text.encode(encoding))
-    with (opener := streams.Opener()).opened([Path("file")], lambda *_: None) as opened:
+    with (opener := Opener()).opened([Path("file")], lambda *_: None) as opened:
         assert "".join(next(opened).text()) == text
     assert [note.partition(".")[0] for note in opener.notes] == [f"file was read as {name}"] * bool(name)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+@pytest.mark.parametrize("shift", range(4))
+def test_the_sample_that_tells_the_encoding_may_end_within_a_character(encoding, shift):
+    Path("file").write_bytes((text := "a" * shift + ("😀" * 999 + "abc\n") * 300).encode(encoding))
+    with Opener().opened([Path("file")], lambda *_: None) as opened:
+        assert "".join(next(opened).text()) == text
+
+
+def test_parts_are_sent_in_order_and_in_utf_8():
+    write("parts/1.csv", "unit_id metric", [("Zoë", "m")], "cp1252")
+    write("parts/2.csv", "unit_id metric", [("Ann", "m")])
+    tables = EventFiles()
+    records = records_in(tables.opener.files([Path("parts")]), "outcomes", tables, lambda *_: None)
+    assert [json.loads(each.decode())["unit_id"] for each in records] == ["Zoë", "Ann"]
 
 
 def test_a_definition_and_a_pilot_say_their_encoding():

@@ -38,14 +38,21 @@ def pip(*arguments):
 
 
 def test_a_git_url_installs_the_same_files_as_a_wheel(from_a_wheel, tmp_path):
-    if not (ROOT / ".git").exists():
-        lacking("this is no git checkout")
-    pip("install", "--target", tmp_path, f"git+{ROOT.as_uri()}")
-    ours, theirs = (
-        {path.relative_to(each) for path in each.glob("halfwidth/**/*")} for each in (from_a_wheel, tmp_path)
-    )
-    assert ours == theirs, "is a new file not committed yet?"
-    assert Path("halfwidth/model/presets.yaml") in theirs
+    """From a repository of its own, which has what is not yet committed here, less what git ignores."""
+    if not shutil.which("git"):
+        lacking("it needs git")
+    shutil.copytree(ROOT / "stream", (repository := tmp_path / "repository") / "stream")
+    for name in ".gitignore", "LICENSE", "README.md", "pyproject.toml":
+        shutil.copy(ROOT / name, repository)
+    for command in "init -q", "add .", "-c user.name=test -c user.email= -c commit.gpgsign=false commit -qm test":
+        subprocess.run(["git", *command.split()], cwd=repository, check=True)
+    pip("install", "--target", tmp_path, f"git+{repository.as_uri()}")
+    assert files_in(tmp_path) == files_in(from_a_wheel) == files_in(ROOT / "stream")
+
+
+def files_in(folder):
+    found = (each for each in folder.glob("halfwidth/**/*") if each.is_file() and each.suffix != ".pyc")
+    return {each.relative_to(folder): each.read_bytes() for each in found}
 
 
 def check(command, shown, env, seconds):

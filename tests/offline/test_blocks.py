@@ -27,7 +27,7 @@ CELLS = ["a", "12", "é", "", " b", '"x,y"', '"say ""hi"""', '"two\nlines"', '5"
 
 
 def stream_of(text):
-    return streams.Stream(io.BytesIO(text.encode()), "", streams.Opener())
+    return streams.Stream(io.BytesIO(text.encode()), "", streams.Decoding())
 
 
 @pytest.fixture

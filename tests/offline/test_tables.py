@@ -4,7 +4,7 @@ import pytest
 
 from halfwidth.model.errors import InputError
 from halfwidth.model.experiment import Experiment
-from halfwidth.offline.files.streams import Opener
+from halfwidth.offline.files.opening import Opener
 from halfwidth.offline.table_replay import Columns, TableReplay, replay_table
 from harness.events import definition
 

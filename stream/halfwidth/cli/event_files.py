@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import UTC
+from functools import cache
 from glob import glob
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -16,7 +17,8 @@ if TYPE_CHECKING:
     from halfwidth.model.events import Spelling
     from halfwidth.model.sources import Source
     from halfwidth.offline.files.event_builder import Kind
-    from halfwidth.offline.files.streams import OnProgress, Opener
+    from halfwidth.offline.files.opening import Opener
+    from halfwidth.offline.files.streams import OnProgress
     from halfwidth.offline.selection import Selected, Selection
 
 
@@ -50,7 +52,8 @@ class Files:
 
     def split(self) -> "tuple[dict[Kind, list[Path]], list[tuple[Path, Source]]]":
         """The files in halfwidth's own shape, and those that a source reads."""
-        paths, mapped = dict(self.paths), [(path, self.source(topic)) for topic, path in self.events]
+        source_of = cache(self.source)  # as an export may have thousands of parts
+        paths, mapped = dict(self.paths), [(path, source_of(topic)) for topic, path in self.events]
         # Without --events, the mapping is meant for the other files, as far as it knows their kind of event.
         for kind in () if self.events else self.paths:
             offered = [self.source(None)] if self.preset else map(self.respelled, self.sources)
@@ -74,7 +77,7 @@ def spelling(timezone: str | None, normalize_ids: bool) -> "Spelling":
 
 
 def _gather(arguments: dict[str, Any]) -> None:
-    from halfwidth.offline.files.streams import Opener
+    from halfwidth.offline.files.opening import Opener
 
     take, opener = arguments.pop, Opener(arguments.pop("encoding"))
     paths: dict[Any, list[Path]] = {kind: opener.files(e) for kind in ("assignments", "outcomes") if (e := take(kind))}

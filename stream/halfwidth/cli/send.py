@@ -48,8 +48,8 @@ def send(
     from halfwidth.cli import views
     from halfwidth.model.definition_files import load_experiment
     from halfwidth.offline.files.events import FIELDS, EventFiles
+    from halfwidth.offline.files.opening import Opener
     from halfwidth.offline.files.samples import records_in
-    from halfwidth.offline.files.streams import Opener
 
     topic = client.topics[to] if to in FIELDS else to
     tables = EventFiles(

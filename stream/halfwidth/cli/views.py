@@ -57,7 +57,7 @@ def progress(label: str) -> Iterator[Callable[[int, int | None], None]]:
 
 def pilot(experiment: Experiment, paths: Sequence[Path], renamed: Mapping[str, str], encoding: str | None) -> Floats:
     """Read a table of past units, and say what is missing from it."""
-    from halfwidth.offline.files.streams import Opener
+    from halfwidth.offline.files.opening import Opener
     from halfwidth.offline.pilot import read_pilot  # only now, as pyarrow is slow to load
 
     with progress("Reading") as on_progress:

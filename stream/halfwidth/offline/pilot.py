@@ -11,7 +11,8 @@ import numpy as np
 from halfwidth.model.errors import InputError
 from halfwidth.model.experiment import Experiment
 from halfwidth.offline.files.formats import read_chunks
-from halfwidth.offline.files.streams import OnProgress, Opener
+from halfwidth.offline.files.opening import Opener
+from halfwidth.offline.files.streams import OnProgress
 from halfwidth.offline.table_replay import ValueColumns
 from halfwidth.stats.arrays import Floats
 from halfwidth.stats.readout import are_binary

@@ -33,7 +33,8 @@ from halfwidth.offline.files.chunks import (
 from halfwidth.offline.files.dates import DateColumn
 from halfwidth.offline.files.formats import read_chunks
 from halfwidth.offline.files.numbers import NumberColumn
-from halfwidth.offline.files.streams import OnProgress, Opener, naming
+from halfwidth.offline.files.opening import Opener, naming
+from halfwidth.offline.files.streams import OnProgress
 from halfwidth.offline.never_stopping import never_stopping
 from halfwidth.pages.replayed import Order, Replayed
 from halfwidth.stages.closed_windows import spread_of
@@ -335,9 +336,8 @@ def replay_table(replay: TableReplay, paths: Sequence[Path], opener: Opener, on_
             replay.check_variants()
     except InputError as error:
         if isinstance(cause := error.__cause__, NoColumnError):
-            cure = f"Name the right one with {replay.flag_for(cause.name)}" + ", or add it to each file" * (
-                len(paths) > 1
-            )
+            other = ", or add it to each file" * (len(paths) > 1)
+            cure = f"Name the right one with {replay.flag_for(cause.name)}{other}"
             raise InputError(f"{str(error).rstrip('.')}. {cure}") from None
         raise
     return [*replay.history, replay.status(is_last=True)]

@@ -22,7 +22,8 @@ from halfwidth.offline.files.event_builder import EventBuilder, Kind
 from halfwidth.offline.files.event_columns import EventColumns, spooled
 from halfwidth.offline.files.formats import read_chunks
 from halfwidth.offline.files.json_files import json_objects, json_texts
-from halfwidth.offline.files.streams import OnProgress, Opener, Stream, naming
+from halfwidth.offline.files.opening import Opener, naming
+from halfwidth.offline.files.streams import OnProgress, Stream
 from halfwidth.offline.selection import Origin, Selected, Selection
 from halfwidth.stages.ingest.mapped import MappedReader
 from halfwidth.stages.ingest.readers import Events

@@ -7,7 +7,8 @@ from halfwidth.model.errors import InputError, quoted
 from halfwidth.offline.files.chunks import Chunk
 from halfwidth.offline.files.delimited import read_delimited
 from halfwidth.offline.files.json_files import read_json
-from halfwidth.offline.files.streams import Stream, naming
+from halfwidth.offline.files.opening import naming
+from halfwidth.offline.files.streams import Stream
 
 
 def read_chunks(streams: Iterable[Stream], required: Sequence[str], optional: Sequence[str] = ()) -> Iterator[Chunk]:

@@ -11,7 +11,8 @@ from halfwidth.model.errors import InputError
 from halfwidth.model.events import MAX_RECORD_BYTES, PLAIN, Assignment, Outcome
 from halfwidth.offline.files.events import FIELDS, EventFiles
 from halfwidth.offline.files.json_files import json_texts
-from halfwidth.offline.files.streams import OnProgress, Opener, Stream, naming
+from halfwidth.offline.files.opening import Opener, naming
+from halfwidth.offline.files.streams import OnProgress, Stream
 from halfwidth.stages.ingest.readers import Events, micros_of
 from halfwidth.stages.stage import Record
 

@@ -44,7 +44,7 @@ def _rows(file: IO[bytes], required: Sequence[str], stream: Stream) -> Iterator[
         sheet, start, header = max(heads, key=lambda each: _fit(_names(each[2]), required))
         alike = (own for own, _, row in heads if row == header or _fit(_names(row), required)[0] == len(set(required)))
         if others := [each.title for each in alike if each is not sheet and any(header)]:
-            stream.opener.guesses.append(
+            stream.decoding.guesses.append(
                 f"Only the sheet {quoted(sheet.title)} of {stream.name} was read, though {quoted(others[0])} has the "
                 "same columns. To read both, save each as a file, with a column for the variant, and give them all."
             )
