@@ -1,7 +1,7 @@
 """Writes the manual's reference tables from the code. `make docs` runs it, and a test fails if they are stale.
 
-A table follows a comment such as `<!-- table: metrics -->`. Where it has one more column than the code gives, that
-column is written by hand, and is kept by its row's first cell.
+A table follows a comment such as `<!-- table: metrics -->`. A cell that the code gives as `BY_HAND` is written in
+the page, and is kept by its row's first cell.
 """
 
 import re
@@ -23,6 +23,7 @@ from halfwidth.runtime.worker import metrics
 from halfwidth.stages.monitor.decision import NO_DOUBT
 
 ROOT = Path(__file__).parents[1]
+BY_HAND = None
 UNWRITTEN = "(to be written)"
 _TABLE = re.compile(r"^(<!-- table: ([\w ]+) -->\n\n\|.*\n\|.*\n)((?:\|.*\n)*)", re.MULTILINE)
 _RANGE = re.compile(r"(; )?([-+.\de]+<=?)?x[<>]=?[-+.\de]+")
@@ -35,22 +36,20 @@ def keys(section):
         default = field.get_default(call_default_factory=True)
         shown = f"`{str(default).lower() if isinstance(default, bool) else default}`"
         is_plain = isinstance(default, str | int | float)
-        yield f"`{name}`", "required" if field.is_required() else shown.replace(".0`", "`") if is_plain else ""
+        shown = "required" if field.is_required() else shown.replace(".0`", "`") if is_plain else ""
+        yield f"`{name}`", shown, BY_HAND
 
 
 def alerts():
     for kind in sorted(get_args(AlertKind)):
-        yield (
-            f"`{kind}`",
-            "" if kind in (*NO_DOUBT, *_NO_WARNING) else "yes",
-            CURES[kind].action.removesuffix(f" {CHECK}"),
-        )
+        doubt = "" if kind in (*NO_DOUBT, *_NO_WARNING) else "yes"
+        yield f"`{kind}`", BY_HAND, CURES[kind].action.removesuffix(f" {CHECK}"), doubt
 
 
 def rules():
     for group in yaml.safe_load((ROOT / "deploy/prometheus/rules.yml").read_text())["groups"]:
         for rule in group["rules"]:
-            yield f"`{rule['alert']}`", rule["labels"]["severity"], rule["annotations"]["action"]
+            yield f"`{rule['alert']}`", BY_HAND, rule["annotations"]["action"], rule["labels"]["severity"]
 
 
 def prometheus_metrics():
@@ -111,9 +110,14 @@ def current(page):
 
     def table(match):
         head, name, body = match.groups()
-        by_hand = {cells[0]: cells[-1] for cells in map(cells_of, body.splitlines())}
-        width = head.splitlines()[-1].count("|") - 1
-        rows = ([*cells, by_hand.get(cells[0], UNWRITTEN)][:width] for cells in TABLES[name]())
+        written = {cells[0]: cells for cells in map(cells_of, body.splitlines())}
+        rows = (
+            [
+                written.get(row[0], [UNWRITTEN] * len(row))[at] if cell is BY_HAND else cell
+                for at, cell in enumerate(row)
+            ]
+            for row in TABLES[name]()
+        )
         return head + "".join(f"| {' | '.join(row)} |\n" for row in rows)
 
     return _TABLE.sub(table, page.read_text())
