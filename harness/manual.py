@@ -13,6 +13,7 @@ import click
 import yaml
 
 from halfwidth.cli.main import halfwidth
+from halfwidth.cli.options import LOGIN
 from halfwidth.model.definition import Definition
 from halfwidth.model.design_section import DesignSection
 from halfwidth.model.metric import Metric
@@ -28,7 +29,6 @@ UNWRITTEN = "(to be written)"
 _TABLE = re.compile(r"^(<!-- table: ([\w ]+) -->\n\n\|.*\n\|.*\n)((?:\|.*\n)*)", re.MULTILINE)
 _RANGE = re.compile(r"(; )?([-+.\de]+<=?)?x[<>]=?[-+.\de]+")
 _NO_WARNING = "enough_enrolled", "more_units_needed", "definition_refused", "input_not_read", "internal_record_rejected"
-_LOGIN = "--tls", "--sasl-", "--oauth-", "--msk-", "--schema-registry"
 
 
 def keys(section):
@@ -71,7 +71,7 @@ def flags(is_login):
     takers, groups = defaultdict(list), defaultdict(list)
     for name, command in halfwidth.commands.items():
         for each in command.params:
-            if isinstance(each, click.Option) and each.opts[0].startswith(_LOGIN) == is_login:
+            if isinstance(each, click.Option) and each.opts[0].startswith(LOGIN) == is_login:
                 takers[_described(each, command)].append(name)
     for row, names in takers.items():
         groups["most commands" if len(names) > 9 else ", ".join(each for each in names if each != "doctor")].append(row)

@@ -1,7 +1,7 @@
 """`halfwidth check`."""
 
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -88,7 +88,7 @@ def _from_files(
     from halfwidth.offline.files.samples import read_sample
     from halfwidth.stages.ingest.mapped import MappedReader
 
-    mapped = [(each, files.source(topic)) for each in files.opener.files([file] if file else [])]
+    mapped = list(product(files.opener.files([file]), [files.source(topic)])) if file else []
     sample: _Sample = {}
     for number, (path, source) in enumerate(mapped + files.split()[1], 1):
         reader = MappedReader(source, registry.schemas if registry else None, from_file=keeps_undated)

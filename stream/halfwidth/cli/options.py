@@ -17,7 +17,7 @@ FILES = click.Path(allow_dash=True, path_type=Path)  # a file, or a folder or pa
 FOLDER = click.Path(file_okay=False, path_type=Path)
 PUBLIC_TOPICS = ("experiments", "assignments", "outcomes", "stops", "alerts", "status", "rejected")
 PORT = click.IntRange(1, 65535)
-_LOGIN = "--tls", "--sasl-", "--oauth-", "--msk-", "--schema-registry-"
+LOGIN = "--tls", "--sasl-", "--oauth-", "--msk-", "--schema-registry-"
 
 
 class Command(click.Command):
@@ -26,7 +26,7 @@ class Command(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         rows = [row for each in self.get_params(ctx) if (row := each.get_help_record(ctx))]
         for title, is_login in ("Options", False), ("Logging in", True):
-            if section := [row for row in rows if row[0].startswith(_LOGIN) == is_login]:
+            if section := [row for row in rows if row[0].startswith(LOGIN) == is_login]:
                 with formatter.section(title):
                     formatter.write_dl(section)
 

@@ -45,6 +45,8 @@ def load_documents(
 
 def encoding_of(data: bytes) -> str | None:
     """None if it does not look like text."""
+    if is_ascii(data):
+        return "utf-8"
     import chardet  # slow to load, and most files are plain ASCII
 
     return chardet.detect(data, max_bytes=len(data), compat_names=False, include_encodings=_ENCODINGS)["encoding"]
@@ -66,7 +68,7 @@ def _read_text(path: Path) -> str:
             data = file.read(MAX_RECORD_BYTES + 1)
         if len(data) > MAX_RECORD_BYTES:
             raise NoDefinitionError(f"{path} is larger than 1 MiB")
-        text = data.decode(encoding := "utf-8" if is_ascii(data) else encoding_of(data) or "utf-8")
+        text = data.decode(encoding := encoding_of(data) or "utf-8")
     except OSError as error:
         raise InputError(f"can't read {path}: {error.strerror}") from None
     except UnicodeDecodeError:

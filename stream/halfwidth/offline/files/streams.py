@@ -79,7 +79,7 @@ class Stream(io.RawIOBase):
     @cached_property
     def is_json(self) -> bool:
         """It starts as JSON after any comments, or most of its first lines are objects."""
-        text = self.head.decode("ascii" if is_ascii(self.head) else encoding_of(self.head) or "utf-8", "ignore")
+        text = self.head.decode(encoding_of(self.head) or "utf-8", "ignore")
         lines = list(filter(None, map(str.strip, lines_of(text))))[:HEADER_WITHIN]
         objects = sum(_OBJECT.fullmatch(line) is not None for line in lines)
         return _START_OF_JSON.match(text) is not None or 2 * objects >= max(len(lines), 1)
