@@ -9,6 +9,7 @@ import pytest
 from msgspec.structs import replace
 from playwright.sync_api import expect
 
+from halfwidth.pages import render
 from halfwidth.pages.render import write_report
 from halfwidth.runtime.http.site import Site
 from halfwidth.runtime.local.processes import free_port, running
@@ -234,6 +235,23 @@ def test_the_demos_page_keeps_its_result_and_names_the_report(page, tmp_path):
         f"The demo has ended, and this is its result. Its report is in {report}."
     )
     assert (page.get_by_role("link").count(), report.exists()) == (0, True)
+
+
+def test_a_page_that_was_being_drawn_when_the_demo_ended_is_not_its_result(served, monkeypatch):
+    (site, address), draw, seen = served, render.experiment_page, []
+    stopped = shop(3000, max_units=3000)
+
+    def draw_as_it_ends(status, kind):
+        seen.append(site.was_viewed)  # by which the demo waits for the page
+        site.statuses, site.farewell = {"e": stopped}, "It has ended."
+        return draw(status, kind)
+
+    monkeypatch.setattr(render, "experiment_page", draw_as_it_ends)
+    site.statuses = {"e": shop(400)}
+    with urllib.request.urlopen(f"{address}experiment?id=e", timeout=60) as first:
+        assert (seen, first.headers["Halfwidth-Farewell"], b'id="verdict"' in first.read()) == ([True], None, False)
+    with urllib.request.urlopen(f"{address}experiment?id=e", timeout=60) as last:
+        assert (last.headers["Halfwidth-Farewell"], b'id="verdict"' in last.read()) == ("It%20has%20ended.", True)
 
 
 def test_a_page_that_is_opened_early_gets_its_title_and_its_links(served, page):

@@ -42,17 +42,28 @@ class Site:
     @asynccontextmanager
     async def serving(self, host: str, port: int, only_localhost: bool = False) -> AsyncIterator[str]:
         """Gives the address to open."""
-        app = web.Application(middlewares=[_only_loopback_names] if only_localhost or _is_loopback(host) else [])
+        guards = [_only_loopback_names] if only_localhost or _is_loopback(host) else []
+        app = web.Application(middlewares=[*guards, self._with_state])
         routes = {"/": self._list, "/experiment": self._experiment, "/report": self._report, "/healthz": _healthz}
         app.add_routes(web.get(path, handler) for path, handler in routes.items())
         async with listening(app, host, port):
             yield f"{URL.build(scheme='http', host='127.0.0.1' if host in ('0.0.0.0', '') else host, port=port)}/"
 
+    @web.middleware
+    async def _with_state(self, request: web.Request, handler: _Handler) -> web.StreamResponse:
+        """The state is read when the status is: a farewell that comes while a page is drawn is for a later page."""
+        self.was_viewed = True
+        state = {"Halfwidth-Stale": "1"} if self.is_stale else {}
+        state |= {"Halfwidth-Farewell": quote(self.farewell, errors="replace")} if self.farewell else {}
+        response = await handler(request)
+        response.headers.update(state)
+        return response
+
     async def _list(self, request: web.Request) -> web.Response:
         page = 1
         with suppress(ValueError):
             page = int(request.query.get("page", "1"))
-        return self._html(render.list_page(self.statuses, request.query.get("q", "").strip(), page))
+        return _html(render.list_page(self.statuses, request.query.get("q", "").strip(), page))
 
     async def _experiment(self, request: web.Request) -> web.Response:
         name = request.query.get("id", "")
@@ -65,27 +76,25 @@ class Site:
         self._pages[name] = status, page
         if len(self._pages) > _PAGES_KEPT:
             del self._pages[next(iter(self._pages))]
-        return self._html(await asyncio.shield(page))
+        return _html(await asyncio.shield(page))
 
     async def _report(self, request: web.Request) -> web.Response:
         name = request.query.get("id", "")
         if (status := self.statuses.get(name)) is None:
             return self._without_status(name)
-        response = self._html(await asyncio.to_thread(_drawn, status, "report"))
+        response = _html(await asyncio.to_thread(_drawn, status, "report"))
         response.headers["Content-Disposition"] = f"attachment; filename*=UTF-8''{quote(name, safe='')}.html"
         return response
 
     def _without_status(self, name: str) -> web.Response:
         if name in self.statuses:
-            return self._html(render.notice_page(name, "It is defined, and no worker has taken it up yet."))
-        return self._html(render.notice_page("Not found", f"There is no experiment {quoted(name)}."), 404)
+            return _html(render.notice_page(name, "It is defined, and no worker has taken it up yet."))
+        return _html(render.notice_page("Not found", f"There is no experiment {quoted(name)}."), 404)
 
-    def _html(self, page: str, status: int = 200) -> web.Response:
-        self.was_viewed = True
-        headers = _HEADERS | ({"Halfwidth-Stale": "1"} if self.is_stale else {})
-        headers |= {"Halfwidth-Farewell": quote(self.farewell, errors="replace")} if self.farewell else {}
-        body = page.encode(errors="replace")
-        return web.Response(body=body, status=status, content_type="text/html", charset="utf-8", headers=headers)
+
+def _html(page: str, status: int = 200) -> web.Response:
+    body = page.encode(errors="replace")
+    return web.Response(body=body, status=status, content_type="text/html", charset="utf-8", headers=_HEADERS)
 
 
 def _drawn(status: Status, kind: render.Kind) -> str:
