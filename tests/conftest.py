@@ -31,6 +31,8 @@ SLOW = tuple("""
 FIRST_BROKER = tuple(
     f"kafka/test_{name}" for name in ("audit", "doctor", "end_to_end", "hosts", "log", "losses", "order", "time")
 )
+# These meet the product's own timers on a real clock, so they keep their priority, as the tests with a broker do.
+REAL_CLOCK = "pages/test_browser", "runtime/test_pacing", "runtime/test_quota", "runtime/test_task.py"
 
 for _name in [name for name in os.environ if name.startswith("HALFWIDTH_")]:
     del os.environ[_name]
@@ -48,7 +50,7 @@ def pytest_collection_modifyitems(items):
 
 def _lane(path, fixtures):
     """A lane's tests share its broker."""
-    if "java" not in fixtures:
+    if "java" not in fixtures and not path.startswith(REAL_CLOCK):
         return "stages" if path.startswith(("stages/", "stats/", "upgrade/")) else "commands"
     if not {"kafka", "secure"} & set(fixtures):
         return "own-brokers"
@@ -57,7 +59,8 @@ def _lane(path, fixtures):
 
 @pytest.fixture(autouse=True)
 def _yield_to_brokers(request):
-    if "PYTEST_XDIST_WORKER" in os.environ and "java" not in request.fixturenames:
+    lane = request.node.get_closest_marker("xdist_group").args[0]
+    if "PYTEST_XDIST_WORKER" in os.environ and lane in ("stages", "commands"):
         os.nice(19)
 
 

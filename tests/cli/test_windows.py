@@ -53,5 +53,5 @@ def test_simulate_shares_its_runs_among_processes(windows, experiment):
 
 @pytest.mark.parametrize("command", ["worker", "broker"])
 def test_what_needs_unix_says_so(windows, tmp_path, command):
-    line = refusal(run(command, "--data-dir", tmp_path, env=windows, timeout=20), 1)
+    line = refusal(run(command, "--data-dir", tmp_path, env=windows), 1)
     assert f"`halfwidth {command}` does not run on Windows" in line

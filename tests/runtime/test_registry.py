@@ -164,5 +164,5 @@ def test_a_round_of_unknown_ids_ends_though_another_task_forgets_them():
         return reply(404, {"error_code": 40403})
 
     with registry_at(forgetting) as (registry, requests):
-        asyncio.run(asyncio.wait_for(registry.wait_for("t", [PlainRecord(framed(number)) for number in (1, 2, 3)]), 5))
+        asyncio.run(asyncio.wait_for(registry.wait_for("t", [PlainRecord(framed(number)) for number in (1, 2, 3)]), 60))
     assert (len(requests), set(registry.schemas.unusable)) == (6, {("t", 1), ("t", 2), ("t", 3)})
