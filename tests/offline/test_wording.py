@@ -186,6 +186,18 @@ def test_a_plan_takes_percentages_restates_its_question_and_writes_a_definition(
     assert "of +5 points, from 3% to 8%" in run(*question).stdout
 
 
+@pytest.mark.parametrize(
+    ("metric", "figures"),  # 1.96 and 2.80 standard errors, of 0.006 for the rate and 0.2 for the amount
+    [
+        (["--rate", "10%"], "±1.18 points +1.68 points"),
+        (["--rate", "10%", "--relative"], "±11.8% +16.8%"),
+        (["--sd", 10], "±0.392 +0.56"),
+    ],
+)
+def test_what_a_size_buys_reads_as_the_metrics_result_would(metric, figures):
+    assert re.search(f"naive +{figures}", run("plan", *metric, "--units", 10_000).stdout)
+
+
 def test_a_plan_for_a_size_writes_the_half_width_that_it_buys(tmp_path):
     run_json("plan", "--sd", 1, "--units", 10**6, "--output", tmp_path / "e.yaml")
     assert load_experiment(tmp_path / "e.yaml").design.half_width == pytest.approx(1.96 * 2 / 1000, rel=0.01)

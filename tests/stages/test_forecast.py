@@ -216,7 +216,7 @@ def test_a_deadline_is_not_called_a_forecast():
 def test_an_abort_says_what_it_left_out_and_shows_no_full_progress():
     bench = live(week_long(), 500, 24)
     stop = bench.abort()
-    assert f"leaves out {stop.tallies.waiting_units} units whose windows were still open" in stop.summary
+    assert f"leaves out {stop.tallies.waiting_units} units that would have counted after the stop" in stop.summary
     assert bench.status().progress == 0
 
 

@@ -267,14 +267,18 @@ def _show_sizes(sizes: "list[Size]", questions: list[str], cost: str | None) -> 
 
 
 def _show_widths(experiment: "Experiment", widths: "list[Width]", units: int) -> None:
-    from halfwidth.cli.views import console, figure, table
+    from halfwidth.cli.views import console, table
+    from halfwidth.model.figures import NONE, Scale
 
-    rows = (
-        [experiment.subject(w.metric), w.variant, w.mode, figure(w.half_width), figure(w.detectable_effect)]
-        for w in widths
-    )
+    scales = {each.name: Scale.of(each.relative, each.is_rate) for each in experiment.metrics}
+
+    def row(width: "Width") -> list[str]:
+        scale, effect = scales[width.metric], width.detectable_effect
+        figures = scale.half_width(width.half_width), NONE if effect is None else scale.size(effect)
+        return [experiment.subject(width.metric), width.variant, width.mode, *figures]
+
     console.print(f"What {units:,} units buy:\n")
-    console.print(table(["metric", "variant", "mode", "half-width", "detectable effect"], rows, names=3))
+    console.print(table(["metric", "variant", "mode", "half-width", "detectable effect"], map(row, widths), names=3))
 
 
 COMMANDS = [plan]

@@ -109,7 +109,6 @@ class TableReplay:
         self._units: set[str] = set()
         self._next_point = 20
         self._latest = 0  # start so far
-        self._shuffles = False
         self._order: Order = "time" if columns.time else "file"
 
     @property
@@ -137,7 +136,6 @@ class TableReplay:
 
     def add_several(self, chunks: Iterable[Chunk]) -> None:
         """The rows of several files are first shuffled, or a file for each variant would seem a bad split."""
-        self._shuffles = True
         if self._columns.time:
             self.add(chunks, is_all=True)
             return
@@ -146,10 +144,7 @@ class TableReplay:
         self.tracker.design, self._whole, self._order = replace(self.tracker.design, stops=False), None, None
         parts = list(self._parts(chunks))
         units = Rows.joined([part.units for part in parts] or [_NO_ROWS])
-        self._take_all([_Part(self._shuffled(units), [(0, name) for part in parts for _, name in part.unknown])])
-
-    def _shuffled(self, units: Rows) -> Rows:
-        return units[np.random.default_rng(0).permutation(len(units))] if self._shuffles else units
+        self._take_all([_Part(_shuffled(units), [(0, name) for part in parts for _, name in part.unknown])])
 
     def _parts(self, chunks: Iterable[Chunk]) -> Iterable[_Part]:
         time = self._columns.time
@@ -212,7 +207,8 @@ class TableReplay:
         starts = np.concatenate([self._starts(dates, chunk, column) for chunk in dated])
         self._latest, since = int(starts.max()), self.tracker.experiment.starts_at or 0
         known, units = np.concatenate([part[0] for part in parts]), Rows.joined([part[1] for part in parts])
-        units = self._shuffled(replace(units, starts=starts[known], clock=starts[known]))
+        units = replace(units, starts=starts[known], clock=starts[known])
+        units = _shuffled(units) if dated[0].file != dated[-1].file else units
         units = units[np.argsort(units.starts, kind="stable")]
         self._early_rows += int(np.count_nonzero(units.starts < since))
         units, experiment = units[units.starts >= since], self.tracker.experiment
@@ -311,6 +307,10 @@ class TableReplay:
                 )
             if unit:
                 self._units.add(unit)
+
+
+def _shuffled(units: Rows) -> Rows:
+    return units[np.random.default_rng(0).permutation(len(units))]
 
 
 def _attributes(cells: Cells) -> list[str]:

@@ -224,7 +224,7 @@ def _limits(experiment: Experiment, stop: Stop) -> Iterator[str]:
         yield f"It covers {_length(span)} of traffic."
     if experiment.windows and stop.tallies.waiting_units:
         subject = "It leaves" if len(experiment.closings) == 1 else "Its last primary metric leaves"
-        yield f"{subject} out {units(stop.tallies.waiting_units)} whose windows were still open."
+        yield f"{subject} out {units(stop.tallies.waiting_units)} that would have counted after the stop."
     elif experiment.cycle and stop.tallies.waiting_units:
         yield f"It leaves out {units(stop.tallies.waiting_units)} that started later, or had no outcome yet."
 
