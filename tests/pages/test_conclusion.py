@@ -15,6 +15,7 @@ from halfwidth.cli.replay import replay
 from halfwidth.model.results import Status
 from halfwidth.pages.render import experiment_page, list_page
 from halfwidth.runtime.http.webhook import Notice, slack_message
+from harness.commands import run_json
 from harness.events import Bench, assignment, definition, outcome, track, windowed, with_metric
 from tests.support.exact import ERROR, GOAL, HARM, exactly, guardrail, stop_of
 from tests.support.statuses import text_of
@@ -211,8 +212,8 @@ def test_event_files_keep_the_commonest_values_too(tmp_path):
     (tmp_path / "o.csv").write_text(
         "unit_id,value,timestamp\n" + "".join(f"{u},{u % 7},{1_780_000_001 + u}\n" for u in range(500))
     )
-    flags = ["--assignments", str(tmp_path / "a.csv"), "--outcomes", str(tmp_path / "o.csv"), "--json"]
-    (segment,) = json.loads(CliRunner().invoke(replay, [str(tmp_path / "e.json"), *flags]).stdout)["segments"]
+    flags = ["--assignments", tmp_path / "a.csv", "--outcomes", tmp_path / "o.csv"]
+    (segment,) = run_json("replay", tmp_path / "e.json", *flags)["segments"]
     assert ([each["value"] for each in segment["values"]], segment["too_little_data"]["other"]) == (["big"], 11)
 
 

@@ -7,6 +7,7 @@ import sys
 import tarfile
 from pathlib import Path
 
+import click
 import numpy as np
 import pytest
 
@@ -73,7 +74,10 @@ def test_every_experiment_ends_with_the_exact_result(left, version, has_folder):
     assert (adjusted["first_unit_at"] is None) == (version == 1)  # which kept no starts
 
 
-@pytest.mark.parametrize("version", [1, 2])
+NEEDS_CLICK = pytest.mark.skipif(not hasattr(click.exceptions, "NoArgsIsHelpError"), reason="it needs a later click")
+
+
+@pytest.mark.parametrize("version", [pytest.param(1, marks=NEEDS_CLICK), 2])
 def test_an_old_worker_beside_a_new_one_exits_and_spoils_nothing(left, version):
     unpack(f"format-{version}-source", left.folder)  # from `git archive cb41d85 stream`, or 6da77bd
     command = [sys.executable, "-c", "from halfwidth.cli.main import main; main()"]

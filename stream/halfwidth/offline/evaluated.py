@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from halfwidth.model.ids import PLACEHOLDERS
 from halfwidth.model.times import NEVER
 from halfwidth.offline.event_log import EventLog
+from halfwidth.offline.files.event_columns import null_for
 from halfwidth.offline.selection import Kind
 from halfwidth.stages.closed_windows import tie_breaks
 from halfwidth.stages.evaluator import NONE, Assignments, Numbers, Outcomes, evaluate
@@ -41,13 +42,12 @@ class Evaluated:
             self._columns([self.events[name].fill_null(0.0) for name in log.selection.covariates], float),
             self._columns([self.events[name].fill_null("") for name in log.selection.segments], object),
         )
-        event_ids = self.events["event_id"]
         columns: tuple[Any, ...] = (
             units,
             self.names,
             self.times,
             self.events["value"].to_numpy(),
-            encoded(pc.if_else(pc.is_in(event_ids, pa.array(PLACEHOLDERS)), None, event_ids))[1],
+            encoded(null_for(self.events["event_id"], PLACEHOLDERS))[1],
         )
         self.outcomes = Outcomes(*(column[self.observed] for column in columns))
         self.result = evaluate(experiment, self.keys, self.assignments, self.outcomes, log.losses)

@@ -210,7 +210,7 @@ class Rehearsal:
         moved = pa.array(times - (enrols & (times == starts[units]) & (experiment.trigger != self.enrol_on)))
         is_read = pc.is_in(part["name"], pa.array(list(experiment.events))).to_numpy() & (starts[units] < NEVER)
         outcomes = part.set_column(part.column_names.index("time"), "time", moved).filter(is_read)
-        ids, starts = ids.filter(starts[:-1] < NEVER), starts[starts < NEVER]
+        ids, starts = ids.filter(pa.array(starts[:-1] < NEVER)), starts[starts < NEVER]
         chances = tie_breaks(f"{experiment.id}\t{launch}", ids.cast(pa.binary()).to_pylist()) / 2**64
         bounds = np.cumsum(experiment.allocation.shares, axis=1)[experiment.allocation.phases_of(starts)]
         variants = pa.array(experiment.variant_names).take((chances[:, None] >= bounds[:, :-1]).sum(axis=1))

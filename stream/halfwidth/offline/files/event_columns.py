@@ -3,7 +3,7 @@
 import pickle
 import re
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import tzinfo
 from math import isnan
@@ -87,7 +87,7 @@ class EventColumns:
             is_usable = name not in _NAMES or all(0 < len(each or "") <= MAX_NAME_LENGTH for each in texts)
             return pa.array(texts, pa.string()).take(codes) if is_usable else None
         if name == "event_id" or (name == "experiment_id" and "metric" in self._names):  # an outcome may lack these
-            cells = pc.if_else(pc.equal(cells, ""), None, cells)
+            cells = null_for(cells, [""])
         is_odd = pc.or_(pc.match_substring_regex(cells, _MAY_BE_RESPELLED), pc.is_in(cells, _PLACEHOLDERS))
         is_long = (pc.max(pc.binary_length(cells)).as_py() or 0) > MAX_NAME_LENGTH
         return None if is_long or pc.any(is_odd).as_py() else cells
@@ -109,6 +109,11 @@ class EventColumns:
         if isinstance(cells, pa.Array) and not pc.any(pc.match_substring_regex(cells, _MAY_BE_RESPELLED)).as_py():
             return listed(cells)
         return [_id(cell, column, row) for cell, row in zip(listed(cells), chunk.rows, strict=True)]
+
+
+def null_for(cells: Any, texts: Collection[str]) -> Any:
+    """Given a scalar null, `if_else` garbles a sliced array's text before pyarrow 24."""
+    return pc.if_else(pc.is_in(cells, pa.array(texts)), pa.nulls(len(cells), cells.type), cells)
 
 
 def _id(cell: Any, column: str, row: int) -> Any:
