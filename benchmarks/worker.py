@@ -2,7 +2,9 @@
 
 import json
 import math
+import os
 import random
+import shlex
 import shutil
 import statistics
 import tempfile
@@ -17,11 +19,12 @@ import psutil
 from confluent_kafka import Consumer, Message
 
 from benchmarks.backlogs import BACKLOGS, Backlog
-from harness.commands import until
+from harness.commands import HALFWIDTH, until
 from harness.deployment import Deployment, Worker
 from harness.events import definition, windowed
 
 WINDOW_SECONDS = GRACE_SECONDS = 1
+COMMAND = shlex.split(os.environ.get("HALFWIDTH", "")) or [HALFWIDTH]
 
 
 class Cost(NamedTuple):
@@ -36,7 +39,7 @@ class Cost(NamedTuple):
 @click.option("--broker", default="127.0.0.1:9092", show_default=True)
 @click.pass_context
 def main(context: click.Context, broker: str) -> None:
-    """Run any of these in turn. Each checks the worker's answer."""
+    """Run any of these in turn. Each checks the worker's answer. $HALFWIDTH may name another release's command."""
     context.obj = broker
 
 
@@ -73,7 +76,7 @@ def restore(broker: str) -> None:
         cost, worker = drain(deployment, BACKLOGS["plain"], 2_000_000, to_the_stop=False)
         worker.stop()
         shutil.rmtree(worker.data_dir)
-        worker = deployment.worker()
+        worker = deployment.worker(command=COMMAND)
         until(lambda: worker.samples("halfwidth_task_ready"))
         started = time.monotonic()
         seconds = worker.ready() and time.monotonic() - started
@@ -88,7 +91,7 @@ def restore(broker: str) -> None:
 def latency(broker: str, stops: int, rate: int) -> None:
     """Until a stop can be read, beside other traffic; then CPU when idle."""
     with deployed(broker) as deployment:
-        worker = deployment.worker().ready()
+        worker = deployment.worker(command=COMMAND).ready()
         lengths = {"window": f"{WINDOW_SECONDS}s", "grace": f"{GRACE_SECONDS}s"}
         deployment.apply(
             definition(),
@@ -167,7 +170,7 @@ def drain(deployment: Deployment, backlog: Backlog, events: int, to_the_stop: bo
     events, estimates = backlog.load(deployment, events)
     if not to_the_stop:
         deployment.apply(json.loads((deployment.folder / "experiment.json").read_text())[0] | {"max_units": None})
-    worker = deployment.worker()
+    worker = deployment.worker(command=COMMAND)
     until(lambda: worker.samples("halfwidth_task_ready"))
     process, started, peak = psutil.Process(worker.process.pid), time.monotonic(), 0
     cpu_before, stall = _usage(process)[0], 0.0
