@@ -32,7 +32,7 @@ FIRST_BROKER = tuple(
     f"kafka/test_{name}" for name in ("audit", "doctor", "end_to_end", "hosts", "log", "losses", "order", "time")
 )
 # These meet the product's own timers on a real clock, so they keep their priority, as the tests with a broker do.
-REAL_CLOCK = "pages/test_browser", "runtime/test_pacing", "runtime/test_quota", "runtime/test_task.py"
+REAL_CLOCK = "pages/test_browser", "runtime/test_quota", "runtime/test_task.py"
 
 for _name in [name for name in os.environ if name.startswith("HALFWIDTH_")]:
     del os.environ[_name]

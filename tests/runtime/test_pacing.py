@@ -1,5 +1,4 @@
 import asyncio
-import time
 from types import SimpleNamespace
 
 import pytest
@@ -84,26 +83,29 @@ def test_in_a_backlog_a_task_that_is_ahead_in_record_time_waits_but_not_for_long
     assert wait("b", 31, 40) == 0
 
 
-def test_the_event_loop_is_free_between_any_two_steps():
-    """So `/healthz`, which takes several turns of it, waits for one step and not for all the tasks' steps."""
-    happened = []
+@pytest.mark.parametrize(("seconds", "at_once"), [(2, 1), (0.02, 3)])
+def test_steps_pause_after_a_long_one_or_a_few_short_ones(seconds, at_once, monkeypatch):
+    """So `/healthz`, which takes several turns of the event loop, does not wait for all the tasks' steps."""
+    steps, pauses = [], []
+    monkeypatch.setattr(pacing, "time", SimpleNamespace(monotonic=lambda: sum(steps)))
 
     async def step(turns):
         async with turns.to_step():
-            time.sleep(0.2)
-            happened.append("step")
-
-    async def answer():
-        for _ in range(10):
-            await asyncio.sleep(0)
-        happened.append("answer")
+            steps.append(seconds)
 
     async def run():
+        monkeypatch.setattr(asyncio.get_running_loop(), "call_later", lambda *pause: pauses.append(pause))
         turns = pacing.Turns()
-        await asyncio.gather(step(turns), step(turns), step(turns), answer())
+        tasks = [asyncio.create_task(step(turns)) for _ in range(2 * at_once)]
+        for done in at_once, 2 * at_once:
+            for _ in range(10):
+                await asyncio.sleep(0)
+            length, end = pauses.pop()
+            assert (len(steps), length) == (done, pytest.approx(at_once * seconds / 4))
+            end()
+        await asyncio.gather(*tasks)
 
     asyncio.run(run())
-    assert happened == ["step", "answer", "step", "step"]
 
 
 def test_an_empty_round_does_not_end_the_wait_of_a_task_whose_records_cannot_be_committed():

@@ -21,6 +21,7 @@ _LONGEST_ALIGNMENT_SECONDS = 0.5  # so that odd timestamps or a stuck task starv
 _COMMITS_A_PAUSE = 2.5
 _LONGEST_COMMIT_SECONDS = 0.2  # a slower one says more of a backlog or an outage than of the load
 _SHARE_BETWEEN_STEPS = 0.25
+_STEPPING_SECONDS = 0.05  # for which short steps run back to back, as a pause after each would delay a stop
 _STARTING_AT_ONCE = 20
 _LONGEST_START_SECONDS = 10  # so that a long restore holds no other task back
 
@@ -75,6 +76,7 @@ class Pacing:
 class Turns:
     def __init__(self) -> None:
         self._starting, self._stepping = asyncio.Semaphore(_STARTING_AT_ONCE), asyncio.Lock()
+        self._stepped = 0.0  # seconds since the last pause
 
     @asynccontextmanager
     async def to_start(self) -> AsyncIterator[Callable[[], object]]:
@@ -90,12 +92,16 @@ class Turns:
 
     @asynccontextmanager
     async def to_step(self) -> AsyncIterator[None]:
-        """A step blocks the event loop, so ticks, commits and routes get a share of the time before the next."""
+        """Steps block the event loop, so ticks, commits and routes get a share of the time between them."""
+        await asyncio.sleep(0)  # or a lone task with many short steps would never yield
         await self._stepping.acquire()
         started = time.monotonic()
         try:
             yield
         finally:
-            asyncio.get_running_loop().call_later(
-                _SHARE_BETWEEN_STEPS * (time.monotonic() - started), self._stepping.release
-            )
+            self._stepped += time.monotonic() - started
+            if self._stepped < _STEPPING_SECONDS:
+                self._stepping.release()
+            else:
+                asyncio.get_running_loop().call_later(_SHARE_BETWEEN_STEPS * self._stepped, self._stepping.release)
+                self._stepped = 0
