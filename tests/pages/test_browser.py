@@ -280,6 +280,17 @@ def test_a_selection_and_a_click_outlast_an_update(served, page):
     expect(page).to_have_url(f"{address}experiment?id=second")
 
 
+def test_selected_text_is_brought_up_to_date_by_the_last_update(served, page):
+    (site, address), status = served, shop(400)
+    site.statuses = {"e": replace(status, n=1)}
+    page.goto(address)
+    (count := page.locator("#row-e small").first).select_text()
+    site.statuses = {"e": replace(status, n=2)}
+    site.farewell = "It has ended."
+    expect(page.get_by_role("status")).to_have_text("It has ended.")
+    assert count.inner_text().startswith("2 counted")
+
+
 def test_the_banner_stays_in_view_on_a_phone_and_a_long_id_breaks_no_badge(served, page):
     (site, address), status = served, shop(400)
     site.statuses = {"e": status, "checkout_" * 6 + "seven_x": status}

@@ -108,6 +108,20 @@ def test_steps_pause_after_a_long_one_or_a_few_short_ones(seconds, at_once, monk
     asyncio.run(run())
 
 
+def test_a_lone_task_yields_between_its_short_steps(monkeypatch):
+    monkeypatch.setattr(pacing, "time", SimpleNamespace(monotonic=lambda: 0))
+    turns, happened = pacing.Turns(), []
+
+    async def run():
+        for _ in range(2):
+            asyncio.get_running_loop().call_soon(happened.append, "answer")
+            async with turns.to_step():
+                happened.append("step")
+
+    asyncio.run(run())
+    assert happened == ["answer", "step"] * 2
+
+
 def test_an_empty_round_does_not_end_the_wait_of_a_task_whose_records_cannot_be_committed():
     wait = Wait()
     wait.begin_commit(5, 9)

@@ -10,7 +10,7 @@ const isSelected = (node) => !getSelection().isCollapsed && getSelection().conta
 
 function update(shown, sent) {
   if (shown.nodeType !== Node.ELEMENT_NODE) {
-    if (shown.data !== sent.data && !isSelected(shown)) shown.data = sent.data;
+    if (shown.data !== sent.data && (farewell || !isSelected(shown))) shown.data = sent.data;
   } else if (!shown.isEqualNode(sent)) {
     for (const name of shown.getAttributeNames()) if (!sent.hasAttribute(name)) shown.removeAttribute(name);
     for (const each of sent.attributes) if (shown.getAttribute(each.name) !== each.value) shown.setAttributeNode(each.cloneNode());
